@@ -1,0 +1,1 @@
+"""Filters and control laws. They know a Jacobian, never the optics."""

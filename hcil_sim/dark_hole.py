@@ -1,0 +1,71 @@
+"""Preparing an instrument for observing: its pupil, its dark hole and the Jacobian there."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from hcil_sim.cache import cached
+from hcil_sim.control.probing import DIGGING_SCHEDULE, dig
+from hcil_sim.io.bundle import Bundle
+from hcil_sim.io.console import log, progress
+from hcil_sim.optics.pupil import design_pupil, load_pupil
+from hcil_sim.optics.testbed import Testbed
+from hcil_sim.scenario import Instrument
+
+
+class DarkHole(NamedTuple):
+    pupil: np.ndarray
+    """(n, n) amplitude."""
+    setting: np.ndarray
+    """(A,) nanometres."""
+    contrast: np.ndarray
+    """(N,) the last image of the dig."""
+    jacobian: np.ndarray
+    """(N, A) √contrast per nanometre: a perfect calibration at `setting`."""
+
+
+def prepare_dark_hole(instrument: Instrument) -> DarkHole:
+    """Design or read the pupil and dig the hole, or take both from the cache."""
+    settings = repr(replace(instrument, pupil="")).encode()
+    if instrument.pupil:
+        pupil = load_pupil(Path(instrument.pupil), instrument.pupil_samples)
+    else:
+        pupil = cached("pupil", settings, lambda: _design(instrument))["pupil"]
+    hole = DarkHole(pupil, **cached("dark-hole", settings + pupil.tobytes(), lambda: _dig(instrument, pupil)))
+    if hole.contrast.mean() > instrument.target_contrast:
+        log.warning(
+            f"The dark hole stops at a contrast of {hole.contrast.mean():.2g}, short of "
+            f"{instrument.target_contrast:.2g}. The pupil must darken wedges along its x axis (columns)."
+        )
+    return hole
+
+
+def _design(instrument: Instrument) -> Bundle:
+    with progress("Designing the shaped pupil", 1) as advance:
+        pupil = design_pupil(instrument)
+        advance(1)
+    return {"pupil": pupil}
+
+
+def _dig(instrument: Instrument, pupil: np.ndarray) -> Bundle:
+    """Dig with noise-free images, as on a bright calibration source."""
+    testbed, stages = Testbed(instrument, pupil), len(DIGGING_SCHEDULE) + 1
+    with progress("Digging the dark hole", stages) as advance:
+
+        def calibrate(setting: np.ndarray) -> np.ndarray:
+            jacobian = testbed.jacobian(setting)
+            advance(1)
+            return jacobian
+
+        hole = dig(
+            lambda command: np.abs(testbed.field(command)).astype(float) ** 2,
+            calibrate,
+            np.zeros(testbed.actuators),
+            instrument.target_contrast,
+            np.random.default_rng(instrument.error_seed),
+        )
+        jacobian = np.ascontiguousarray(calibrate(hole.setting))
+        advance(stages)
+    return {"setting": hole.setting, "contrast": hole.intensity, "jacobian": jacobian}

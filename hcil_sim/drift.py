@@ -1,0 +1,42 @@
+"""How the wavefront and the actuators wander."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hcil_sim.scenario import Drift
+
+_SWINGS_PER_MODE = 3
+_FILTER_MEMORY_FRAMES = 20
+
+
+class Disturbance(NamedTuple):
+    zernikes: np.ndarray
+    """(M,) nanometres of wavefront."""
+    actuators: np.ndarray
+    """(A,) nanometres of surface."""
+
+
+def disturbances(drift: Drift, actuators: int, generator: np.random.Generator) -> Iterator[Disturbance]:
+    """The disturbance in each frame, without end. The walks take one step before the observation starts."""
+    wavefront, mirrors, thermal = generator.spawn(3)
+    shape = (_SWINGS_PER_MODE, drift.zernike_modes)
+    rates = 2 * np.pi / drift.thermal_period_frames * 2 ** thermal.uniform(-1, 1, shape)
+    phases = thermal.uniform(0, 2 * np.pi, shape)
+    amplitude = drift.thermal_swing_nm * np.sqrt(2 / _SWINGS_PER_MODE)
+    walk, creep = np.zeros(drift.zernike_modes), np.zeros(actuators)
+    for frame in itertools.count():
+        walk = walk + drift.zernike_step_nm * wavefront.standard_normal(drift.zernike_modes)
+        if drift.actuator_step_nm:
+            creep = creep + drift.actuator_step_nm * mirrors.standard_normal(actuators)
+        if frame:
+            swing = amplitude * np.sum(np.sin(rates * frame + phases) - np.sin(phases), axis=0)
+            yield Disturbance(walk + swing, creep)
+
+
+def equivalent_step(drift: Drift) -> float:
+    """Nanometres per frame of the Zernike walk that moves as far as this drift within a filter's memory."""
+    speed = drift.thermal_swing_nm * 2 * np.pi / drift.thermal_period_frames
+    return float(np.sqrt(drift.zernike_step_nm**2 + _FILTER_MEMORY_FRAMES * speed**2))

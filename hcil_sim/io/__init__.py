@@ -1,0 +1,1 @@
+"""The history file, and the reading, writing and refusing that both commands share."""

@@ -1,0 +1,79 @@
+"""Writing a history file, a batch of frames at a time."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hcil_sim.io.history import HISTORY
+from hcil_sim.io.output import OutputFile, create_hdf5, open_hdf5_output, replacing
+from hcil_sim.io.sky import Sky
+
+Batch = Mapping[str, np.ndarray]
+BATCH_FRAMES = 100
+_CHUNK_COLUMNS = 128
+
+
+@dataclass(frozen=True)
+class Header:
+    """The part of a history that does not grow with time. `datasets` are named as in the file."""
+
+    datasets: Mapping[str, Any]
+    sky: Sky = Sky()
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+
+    def write(self, file: OutputFile) -> None:
+        HISTORY.stamp(file)
+        file.attrs.update(self.attributes)
+        self.sky.write(file)
+        for name, values in self.datasets.items():
+            file[name] = values
+
+
+def write_history(path: Path, header: Header, frames: Batch) -> None:
+    """Write a whole history at once. `frames` holds the datasets whose first axis is time."""
+    with create_hdf5(path) as file:
+        header.write(file)
+        _append(file, frames)
+
+
+@contextmanager
+def stream_history(path: Path, header: Header) -> Iterator[Callable[[Batch], None]]:
+    """Yield a function that appends frames, after each call of which the file is a valid history.
+
+    A new file shows at `path` from its first batch on, so even a killed process leaves its frames.
+    A file that is being replaced stays until the block ends.
+    """
+    visible = False
+    with replacing(path) as temporary:
+        try:
+            with open_hdf5_output(temporary) as file:
+                header.write(file)
+
+                def append(batch: Batch) -> None:
+                    nonlocal visible
+                    _append(file, batch)
+                    if not visible and not path.exists():
+                        os.replace(temporary, path)
+                        visible = True
+
+                yield append
+        finally:
+            if visible:  # Hand it back to `replacing`, which keeps a whole file and removes a failed one.
+                os.replace(path, temporary)
+
+
+def _append(file: OutputFile, batch: Batch) -> None:
+    for name, rows in batch.items():
+        if name not in file:
+            columns = rows.shape[1:]
+            chunks = (BATCH_FRAMES, *(min(length, _CHUNK_COLUMNS) for length in columns))
+            file.create_dataset(name, (0, *columns), rows.dtype, maxshape=(None, *columns), chunks=chunks)
+        dataset = file[name]
+        dataset.resize(len(dataset) + len(rows), axis=0)
+        dataset[len(dataset) - len(rows) :] = rows
+    file.flush()

@@ -1,0 +1,45 @@
+"""Running a simulation into a history file, in a way that an interruption leaves readable."""
+
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from hcil_sim.io.console import progress
+from hcil_sim.io.errors import require_dimensions
+from hcil_sim.io.history_writer import stream_history
+from hcil_sim.io.output import require_space
+from hcil_sim.observation import Simulation
+
+_BYTES_PER_SAMPLE = 20
+
+
+@contextmanager
+def _held_signals() -> Iterator[list[int]]:
+    """Collect interrupts instead of raising them, so that none lands in the middle of a write."""
+    received: list[int] = []
+    previous = {
+        number: signal.signal(number, lambda number, frame: received.append(number))
+        for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def record(simulation: Simulation, frames: int, path: Path) -> int:
+    """Stream the simulation's `frames` to `path`. Returns how many were made before any interrupt."""
+    header, done = simulation.header(), 0
+    pixels, actuators = header.datasets["jacobian"].shape
+    require_dimensions(frames, pixels, actuators, "The scenario")
+    require_space(path, frames * (_BYTES_PER_SAMPLE * pixels + 4 * actuators) + 8 * pixels * actuators)
+    with _held_signals() as interrupts, stream_history(path, header) as append, progress("Observing", frames) as advance:
+        for batch in simulation.batches():
+            append(batch)
+            advance(len(batch["counts"]))
+            done += len(batch["counts"])
+            if interrupts:
+                break
+    return done
