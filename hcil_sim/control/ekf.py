@@ -11,6 +11,8 @@ INCOHERENT_INITIAL_VARIANCE = 1e-2
 INCOHERENT_STEP_VARIANCE = 1e-7
 """σ²_I, in photons² per frame."""
 _LEAST_VARIANCE = 1e-3
+_FAINT = 1.0
+"""Below this variance one or two photons are no cause for alarm, however many σ they are."""
 _MEMORY = 0.1
 _LOST_LOCK = 3.5
 _LARGEST_SURPRISE = 12.0
@@ -61,8 +63,8 @@ class PixelFilter:
         self.state = FilterState(x, y, self._dark_current, xx, xy, yy, zero, zero, ii, zero + 1, xx + yy)
         self.recoveries = np.zeros(len(zero), int)
         """(N,) how often the guard has restarted each pixel."""
-        self.innovation, self.innovation_variance = zero, zero + 1
-        """(N,) the last counts less their prediction, zero where unused, and the predicted variance."""
+        self.surprise, self.predicted_variance = zero, zero + 1
+        """(N,) the last frame's squared normalised innovation, NaN where missing, and its normaliser."""
 
     @property
     def field(self) -> np.ndarray:
@@ -88,15 +90,16 @@ class PixelFilter:
             variance += 2 * (s.xx * s.xx + s.yy * s.yy) + 4 * (s.xy * s.xy)
         variance += np.maximum(expected, _LEAST_VARIANCE)
         innovation = counts - expected
-        surprise = innovation * innovation / np.maximum(variance, 0.5)
+        self.surprise, self.predicted_variance = innovation * innovation / variance, variance
+        surprise = self.surprise * np.minimum(variance / _FAINT, 1)
         used = surprise < (_OUTLIER if self._guard else np.inf)
-        self.innovation, self.innovation_variance = np.where(used, innovation, 0.0), variance
+        innovation = np.where(used, innovation, 0.0)
         weight = used / variance
         kx, ky, ki = px * weight, py * weight, pi * weight
         self.state = FilterState(
-            s.x + kx * self.innovation,
-            s.y + ky * self.innovation,
-            s.i + ki * self.innovation,
+            s.x + kx * innovation,
+            s.y + ky * innovation,
+            s.i + ki * innovation,
             s.xx - kx * px,
             s.xy - kx * py,
             s.yy - ky * py,

@@ -1,0 +1,114 @@
+"""Finding which axis is which from the arrays' sizes alone.
+
+An array's axes are spelled with t (frame), n (pixel), a (actuator), y and x (image or mirror rows and
+columns), m (mirror) and c (re/im). Every spelling that fits an array is a reading of it, and the
+import goes on only if exactly one choice of readings agrees on T, N and A.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from estimator_tf.importer.sources import Source
+from hcil_sim.io.errors import InputError
+
+COUNTS_AXES = ("tn", "nt", "tyx", "yxt", "txy", "xyt")
+COMMANDS_AXES = ("ta", "at", "tyx", "yxt", "txy", "xyt", "tma", "amt", "tmyx", "mtyx", "yxmt", "yxtm", "tyxm")
+JACOBIAN_AXES = ("na", "an", "cna", "can", "nca", "acn", "nac", "anc")
+
+
+class Reading(NamedTuple):
+    axes: str
+    rows: int
+    """Frames, or for a Jacobian pixels."""
+    columns: int
+    """Pixels, or for commands and a Jacobian actuators."""
+
+
+class Readings(NamedTuple):
+    counts: Reading
+    commands: tuple[Reading, ...]
+    jacobians: tuple[Reading, ...]
+
+
+def arrange(values: np.ndarray, axes: str, order: str) -> np.ndarray:
+    """Transpose an array spelled `axes` so that its axes come as in `order`."""
+    return values.transpose([axes.index(letter) for letter in order if letter in axes])
+
+
+def _spellings(source: Source, known: Sequence[str], chosen: str | None) -> Iterator[tuple[str, dict[str, int]]]:
+    for axes in [chosen] if chosen else known:
+        sizes = dict(zip(axes, source.values.shape))
+        # Sizes cannot show that a square image is transposed, so that takes the flag.
+        hidden = not chosen and "xy" in axes and sizes.get("x") == sizes.get("y")
+        if len(axes) == source.values.ndim and not hidden and not (source.stacked and axes[0] != "t"):
+            yield axes, sizes
+
+
+def counts_readings(source: Source, mask: np.ndarray | None, chosen: str | None) -> Iterator[Reading]:
+    for axes, sizes in _spellings(source, COUNTS_AXES, chosen):
+        if "n" in sizes and (mask is None or sizes["n"] == mask.sum()):
+            yield Reading(axes, sizes["t"], sizes["n"])
+        elif "y" in sizes and mask is not None and (sizes["y"], sizes["x"]) == mask.shape:
+            yield Reading(axes, sizes["t"], int(mask.sum()))
+
+
+def commands_readings(source: Source, mask: np.ndarray | None, chosen: str | None) -> Iterator[Reading]:
+    """`mask` is (h, w), or (mirrors, h, w)."""
+    for axes, sizes in _spellings(source, COMMANDS_AXES, chosen):
+        mirrors = sizes.get("m", 1)
+        if mask is None:
+            # With no mask to tell them apart, a stack of vectors reads as a map, and a map is not transposed.
+            if chosen or axes not in ("tma", "amt", "txy", "xyt"):
+                yield Reading(axes, sizes["t"], source.values.size // sizes["t"])
+        elif "a" in sizes:
+            if not ("m" in sizes and sizes["a"] != mask.sum(axis=(-2, -1)).flat[0]):
+                yield Reading(axes, sizes["t"], mirrors * sizes["a"])
+        elif (sizes["y"], sizes["x"]) == mask.shape[-2:] and (mask.ndim == 2 or len(mask) == mirrors):
+            yield Reading(axes, sizes["t"], int(mask.sum()) * (mirrors if mask.ndim == 2 else 1))
+
+
+def jacobian_readings(source: Source, layout: str | None, chosen: str | None) -> Iterator[Reading]:
+    whole = np.iscomplexobj(source.values) or layout == "complex"
+    for axes, sizes in _spellings(source._replace(stacked=False), JACOBIAN_AXES, chosen):
+        if "c" in sizes:
+            if sizes["c"] == 2 and not np.iscomplexobj(source.values):
+                yield Reading(axes, sizes["n"], sizes["a"])
+        elif whole or sizes["n"] % 2 == 0:
+            yield Reading(axes, sizes["n"] // (1 if whole else 2), sizes["a"])
+
+
+def match(
+    counts: list[Reading], commands: list[list[Reading]], jacobians: list[list[Reading]], bands: int, shapes: str
+) -> Readings:
+    """The one consistent choice, given each array's readings. `shapes` describes the arrays."""
+    choices = itertools.product(counts, itertools.product(*commands), itertools.product(*jacobians))
+    found = [choice for choice in itertools.starmap(Readings, choices) if _consistent(choice, bands)]
+    if not found:
+        raise InputError(
+            f"The sizes do not agree: {shapes}. Counts and commands need the same frames, and the Jacobian "
+            "their pixels and actuators. Images need --mask, and mirror maps may need --actuator-mask."
+        )
+    flags = {
+        "--counts-axes": {choice.counts.axes for choice in found},
+        "--commands-axes": {"+".join(reading.axes for reading in choice.commands) for choice in found},
+        "--jacobian-axes": {"+".join(reading.axes for reading in choice.jacobians) for choice in found},
+    }
+    open_flags = [f"{flag} {' or '.join(_parts(options))}" for flag, options in flags.items() if len(options) > 1]
+    if open_flags:
+        raise InputError(f"The axes are ambiguous: {shapes}. Decide with {', and '.join(open_flags)}.")
+    return found[0]
+
+
+def _parts(options: set[str]) -> list[str]:
+    return sorted({axes for option in options for axes in option.split("+")})
+
+
+def _consistent(choice: Readings, bands: int) -> bool:
+    return (
+        all(reading.rows == choice.counts.rows for reading in choice.commands)
+        and all(reading.rows == bands * choice.counts.columns for reading in choice.jacobians)
+        and sum(r.columns for r in choice.commands) == sum(r.columns for r in choice.jacobians)
+    )

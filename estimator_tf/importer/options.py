@@ -1,0 +1,65 @@
+"""What the user says about the arrays to import."""
+
+import math
+from dataclasses import dataclass
+
+from hcil_sim.io.errors import InputError
+
+
+@dataclass(frozen=True)
+class ImportOptions:
+    """The flags of `hcil-estimate import`, under the same names. Text is a SRC, or for some a number."""
+
+    counts: str
+    commands: tuple[str, ...]
+    jacobian: tuple[str, ...]
+    dark_current: str
+    mask: str | None = None
+    jacobian_layout: str | None = None
+    pixel_order: str = "row"
+    photons_per_intensity: float | None = None
+    read_noise: str | None = None
+    quality: str | None = None
+    dark_subtracted: bool = False
+    actuator_mask: tuple[str, ...] = ()
+    actuator_order: str | None = None
+    dark_hole_setting: tuple[str, ...] = ()
+    jacobian_scale: str | None = None
+    band: tuple[int, int] = (1, 1)
+    counts_axes: str | None = None
+    commands_axes: str | None = None
+    jacobian_axes: str | None = None
+    psf: str | None = None
+    pixels_per_lambda_over_d: float | None = None
+    star_center: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("photons_per_intensity", "pixels_per_lambda_over_d"):
+            if getattr(self, name) is not None and not 0 < getattr(self, name) < math.inf:
+                raise InputError(f"{flag(name)} is {getattr(self, name)}. Give a positive number.")
+        if self.star_center and not all(map(math.isfinite, self.star_center)):
+            raise InputError("--star-center is not finite. Give its row and column.")
+        if not 1 <= self.band[0] <= self.band[1]:
+            raise InputError("--band takes K and COUNT, with K from 1 to COUNT.")
+        for name in ("actuator_mask", "dark_hole_setting"):
+            if len(getattr(self, name)) not in (0, 1, len(self.commands)):
+                raise InputError(f"Give {flag(name)} once, or once for each --commands.")
+        needs_mask = {
+            "--pixel-order column": self.pixel_order == "column",
+            "--star-center": self.star_center,
+            "--pixels-per-lambda-over-d": self.pixels_per_lambda_over_d,
+        }
+        for name, given in needs_mask.items():
+            if given and not self.mask:
+                raise InputError(f"{name} describes the dark hole's image. Give --mask too.")
+
+    @property
+    def sources(self) -> list[str]:
+        """Every argument that may name files."""
+        single = (self.counts, self.dark_current, self.mask, self.read_noise, self.quality, self.jacobian_scale)
+        many = (*self.commands, *self.jacobian, *self.actuator_mask, *self.dark_hole_setting)
+        return [text for text in (*single, self.psf, *many) if text]
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

@@ -1,0 +1,39 @@
+"""The online filter's traces: as recorded, or by replaying it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estimator_tf.inputs.samples import Samples
+from hcil_sim.control.ekf import PixelFilter
+from hcil_sim.io.history import History
+from hcil_sim.io.prior import Prior
+
+
+class Traces(NamedTuple):
+    field: np.ndarray
+    """(T+1, n) complex open-loop field."""
+    incoherent: np.ndarray
+    """(T+1, n)."""
+
+
+def replay(samples: Samples, prior: Prior) -> Traces:
+    """Run the guarded three-state filter over recorded frames."""
+    ekf = PixelFilter(prior, samples.dark_current, samples.read_noise)
+    shape = (len(samples.counts) + 1, len(samples.dark_current))
+    traces = Traces(np.empty(shape, np.complex64), np.empty(shape, np.float32))
+    traces.field[0], traces.incoherent[0] = ekf.field, ekf.incoherent
+    for row, (counts, control) in enumerate(zip(samples.counts, samples.control_field), 1):
+        ekf.update(counts, control)
+        traces.field[row], traces.incoherent[row] = ekf.field, ekf.incoherent
+    return traces
+
+
+def load_trace(history: History, name: str, pixels: slice, samples: Samples, prior: Prior) -> np.ndarray:
+    """(T+1, n) `field` or `incoherent`, replayed where the record is absent, broken or saw cosmic rays."""
+    recorded = history.trace(name, pixels)
+    sound = False if recorded is None else np.isfinite(recorded).all(axis=0) & (samples.hits == 0)
+    if recorded is not None and np.all(sound):
+        return recorded
+    replayed: np.ndarray = getattr(replay(samples, prior), name)
+    return replayed if recorded is None else np.where(sound, recorded, replayed)

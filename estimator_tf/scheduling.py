@@ -1,0 +1,40 @@
+"""Feeding blocks of pixels to workers, past those that are already solved."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+
+from estimator_tf.checkpoints import Checkpoints
+from estimator_tf.inputs.blocks import Block
+from estimator_tf.workers import Workers
+from hcil_sim.io.bundle import Bundle
+from hcil_sim.io.console import log
+
+
+def solve_blocks(
+    blocks: Iterator[tuple[slice, Block]],
+    solve: Callable[[Block], Bundle],
+    workers: Workers,
+    checkpoints: Checkpoints,
+) -> Iterator[tuple[slice, Bundle]]:
+    """Each block's pixels and result datasets, in the order in which they finish."""
+    running: dict[Future[Bundle], tuple[slice, str]] = {}
+    resumed = 0
+
+    def collect(timeout: float | None) -> Iterator[tuple[slice, Bundle]]:
+        for future in wait(running, timeout, FIRST_COMPLETED).done:
+            pixels, key = running.pop(future)
+            checkpoints.save(key, future.result())
+            yield pixels, future.result()
+
+    for pixels, block in blocks:
+        key = checkpoints.key(block)
+        if (datasets := checkpoints.load(key)) is not None:
+            resumed += 1
+            yield pixels, datasets
+            continue
+        running[workers.executor.submit(solve, block)] = pixels, key
+        yield from collect(None if len(running) >= workers.capacity else 0)
+    while running:
+        yield from collect(None)
+    if resumed:
+        log.info(f"Resumed from {resumed} finished block(s).")
