@@ -4,6 +4,7 @@ import numpy as np
 
 from estimator_tf.inputs.samples import Samples, read_samples
 from estimator_tf.inputs.traces import load_trace
+from estimator_tf.result import labelled
 from hcil_sim.io.bundle import Bundle
 from hcil_sim.io.history import History
 from hcil_sim.io.prior import Prior
@@ -18,7 +19,7 @@ def psf_subtraction(history: History, pixels: slice) -> Bundle:
         reference = _first_image(read_samples(history, pixels, REFERENCE_FRAMES))
     else:
         reference = history.reference_intensity[pixels]
-    return samples.labelled({"incoherent": samples.mean(samples.counts) - reference})
+    return labelled({"incoherent": samples.mean(samples.counts) - reference}, samples.usable, samples.hits)
 
 
 def _first_image(samples: Samples) -> np.ndarray:
@@ -31,4 +32,4 @@ def online_filter(history: History, prior: Prior, pixels: slice, save_field: boo
     datasets = {"incoherent": load_trace(history, "incoherent", pixels, samples, prior)[-1].astype(float)}
     if save_field:
         datasets["field"] = load_trace(history, "field", pixels, samples, prior)
-    return samples.labelled(datasets)
+    return labelled(datasets, samples.usable, samples.hits)

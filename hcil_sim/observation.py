@@ -70,8 +70,13 @@ class Simulation:
         for frame in range(frames):
             rows.append(self._observe(frame))
             if (frame + 1) % BATCH_FRAMES == 0 or frame + 1 == frames:
-                yield {name: np.array([row[name] for row in rows if name in row]) for name in rows[-1]}
+                yield self._batch(rows)
                 rows = []
+
+    def _batch(self, rows: list[dict[str, Any]]) -> Batch:
+        batch = {name: np.array([row[name] for row in rows if name in row]) for name in rows[-1]}
+        estimate = batch["ekf/field"][-len(batch["counts"]) :] + batch["commands"] @ self._jacobian.T
+        return {"truth/field_error": np.mean(np.abs(estimate - batch.pop("field")) ** 2, axis=1), **batch}
 
     def _filter_row(self) -> dict[str, Any]:
         controller = self.controller
@@ -83,14 +88,13 @@ class Simulation:
         speckles = (field.real**2 + field.imag**2).astype(np.float32)
         counts = self._detector.expose(speckles + self._incoherent, frame)
         self.controller.update(counts)
-        estimate = self.controller.field + self.controller._model.field(command)
         return {
             "counts": counts,
             "commands": command,
             "ekf/recoveries": self.controller.recoveries.sum(),
             "truth/speckle_intensity": speckles,
             "truth/mean_speckle_intensity": speckles.mean(dtype=float),
-            "truth/field_error": np.mean(np.abs(estimate - field) ** 2, dtype=float),
+            "field": field,
             "truth/zernikes": disturbance.zernikes,
             **self._filter_row(),
         }

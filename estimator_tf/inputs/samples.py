@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator_tf.inputs.cosmic_rays import find_hits
-from hcil_sim.io.bundle import Bundle
 from hcil_sim.io.history import History
 
 _BLOCK_SAMPLES = 2**20
@@ -35,15 +34,6 @@ class Samples(NamedTuple):
         seen = ~np.isnan(self.counts)
         total = np.where(seen, values, 0).sum(axis=0, dtype=float)
         return total / np.where(seen.any(axis=0), seen.sum(axis=0), np.nan)
-
-    def labelled(self, datasets: Bundle) -> Bundle:
-        """Result datasets for these pixels, blank where there is no sample, with the cosmic-ray count."""
-        usable = self.usable
-        blanked = {
-            name: np.where(usable, values, False if values.dtype == bool else np.nan)
-            for name, values in datasets.items()
-        }
-        return {"converged": usable, "cosmic_rays": self.hits, **blanked}
 
     def poisson_counts(self) -> tuple[np.ndarray, np.ndarray]:
         """(T, n) counts plus the read variance, zero where missing, and 1 or 0 for present or missing.

@@ -4,6 +4,7 @@ import numpy as np
 
 from estimator_tf.inputs.blocks import Block
 from estimator_tf.runtime import load_tensorflow
+from estimator_tf.result import labelled
 from hcil_sim.io.bundle import Bundle
 
 
@@ -25,4 +26,4 @@ def solve_block(block: Block, method: str, save_field: bool) -> Bundle:
     }
     if save_field:
         datasets["field"] = join_field(minimum.field).astype(np.complex64)
-    return block.samples.labelled(datasets)
+    return labelled(datasets, block.samples.usable, block.samples.hits)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_NEGLIGIBLE_RESPONSE = 1e-3
+_NEGLIGIBLE_RESPONSE = 1e-2
 _SMALLEST_EIGENVALUE = 1e-12
 
 

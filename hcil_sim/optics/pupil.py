@@ -18,11 +18,13 @@ _RINGING = 0.3
 def design_pupil(instrument: Instrument) -> np.ndarray:
     """(n, n) amplitudes with the most throughput that leave the wedges dark without aberrations.
 
-    The mask is even in x and y, so its field is real and linear in one quadrant's amplitudes.
+    The mask is even in x and y, so its field is real and linear in one quadrant's amplitudes. It stays a
+    pitch inside the mirrors' edge, beyond which no aberration could be corrected.
     """
     samples, half = instrument.pupil_samples, instrument.pupil_samples // 2
     axis, angles = centered_axis(samples, 2 / samples)[half:], pixel_angles(instrument)
-    rows, columns = np.nonzero(np.hypot(*np.meshgrid(axis, axis)) <= 1)
+    reach = (instrument.actuators_across - 2) * instrument.actuator_pitch_mm / instrument.pupil_diameter_mm
+    rows, columns = np.nonzero(np.hypot(*np.meshgrid(axis, axis)) <= min(reach, 1))
     y, x = np.nonzero(wedge_mask(instrument) & (angles[:, None] > 0) & (angles > 0))
     cosines = fourier_matrix(angles, samples).real[:, half:]
     field = cosines[y][:, rows] * cosines[x][:, columns]

@@ -1,0 +1,1 @@
+"""A joint fit of all pixels, with the drift's structure learned from the observation."""
