@@ -6,7 +6,9 @@ import sys
 import tempfile
 import threading
 
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+THREADS = min(_CORES, 8)
+"""Blocks or tiles worked on at once. Each costs memory, and past this the interpreter is the limit."""
 _LOADING = threading.Lock()
 
 

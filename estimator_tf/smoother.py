@@ -52,16 +52,6 @@ class Smoother(NamedTuple):
         """(n,) aᵗ A⁻¹ b, from `forward(a)` and `forward(b)`."""
         return tf.reduce_sum(tn.dot(first, tn.apply_symmetric(self.spread, second)), axis=0)
 
-    def covariance(self) -> tf.Tensor:
-        """(T, 3, n) diagonal blocks of A⁻¹."""
-
-        def step(later: tf.Tensor, row: tuple[tf.Tensor, tf.Tensor]) -> tf.Tensor:
-            (top, bottom), spread = tf.unstack(row[0]), row[1]
-            upper, lower = tn.apply_symmetric(later, top), tn.apply_symmetric(later, bottom)
-            return spread + tf.stack([tn.dot(top, upper), tn.dot(top, lower), tn.dot(bottom, lower)])
-
-        return tf.scan(step, (self.gain, self.spread), tf.zeros_like(self.spread[0]), reverse=True)
-
 
 def factorize(curvature: tf.Tensor, step_covariance: tf.Tensor) -> Smoother:
     """The smoother for (T, 3, n) C, whose first row includes any prior on the start, and (3, n) Q."""

@@ -7,10 +7,9 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from estimator_tf.runtime import CORES
+from estimator_tf.runtime import THREADS
 from hcil_sim.io.errors import InputError
 
-_MOST_THREADS = 8
 _CONNECT_SECONDS = 10
 
 
@@ -23,10 +22,9 @@ class Workers(NamedTuple):
 @contextmanager
 def local_workers() -> Iterator[Workers]:
     """Threads suffice, because compiled TensorFlow functions release the interpreter."""
-    threads = min(CORES, _MOST_THREADS)
-    executor = ThreadPoolExecutor(threads)
+    executor = ThreadPoolExecutor(THREADS)
     try:
-        yield Workers(executor, threads + 1)
+        yield Workers(executor, THREADS + 1)
     finally:
         executor.shutdown(cancel_futures=True)
 

@@ -1,17 +1,15 @@
 """The low-rank estimate: choose a drift model by the data, and turn its fit into result datasets."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from estimator_tf.low_rank.independent import IndependentModel
 from estimator_tf.low_rank.linalg import leading_vectors
-from estimator_tf.low_rank.modal import ModalModel
-from estimator_tf.low_rank.model import Fit, Model
+from estimator_tf.low_rank.modal import Fit
 from estimator_tf.low_rank.selection import choose
 from estimator_tf.low_rank.tiles import Observation, load_observation
-from estimator_tf.tensors import join_field, pack_symmetric, split_field
+from estimator_tf.tensors import join_field, split_field
 from estimator_tf.result import labelled
 from hcil_sim.io.bundle import Bundle
 from hcil_sim.io.console import log
@@ -27,7 +25,7 @@ def estimate_jointly(
 ) -> tuple[dict[str, Any], Iterator[tuple[slice, Bundle]]]:
     """The result's attributes, and its datasets a tile at a time."""
     observation = load_observation(history, prior)
-    chosen = choose(_models(history, prior, observation), observation.samples > 0)
+    chosen = choose(observation, lambda: _actuator_modes(history, len(observation.level) - history.pixels))
     fit = chosen.model.conclude()
     gain, missed = fit.photometry.gain, float(fit.residuals.missed[: history.pixels].mean())
     gain_sigma = gain * np.sqrt(fit.last_step.scale_variance) / 2
@@ -35,6 +33,8 @@ def estimate_jointly(
         f"Drift model: {chosen.name}, {fit.rank} learned modes. Jacobian gain: {gain:.3f} ± {gain_sigma:.3f}. "
         f"Unmodelled starlight taken out: {missed:.4f} photons."
     )
+    if chosen.model.crowded:
+        log.warning("The drift has more modes than these frames can fit, so σ may be too small. Compare with newton.")
     attributes = {
         "drift_model": chosen.name,
         "rank": fit.rank,
@@ -47,16 +47,6 @@ def estimate_jointly(
     return attributes, _pieces(history, observation, fit, chosen.converged, save_field)
 
 
-def _models(history: History, prior: Prior, observation: Observation) -> dict[str, Callable[[], Model]]:
-    padding = len(observation.level) - history.pixels
-    step_covariance = np.pad(pack_symmetric(prior.drift_covariance), ((0, 0), (0, padding)))
-    return {
-        "modes": lambda: ModalModel(observation, None),
-        "actuators": lambda: ModalModel(observation, _actuator_modes(history, padding)),
-        "independent": lambda: IndependentModel(observation, step_covariance),
-    }
-
-
 def _actuator_modes(history: History, padding: int) -> np.ndarray:
     """(m, 2, N') fields that equal, independent steps of all actuators excite."""
     rows = split_field(history.jacobian().T).reshape(history.actuators, -1).T
@@ -67,7 +57,7 @@ def _actuator_modes(history: History, padding: int) -> np.ndarray:
 
 def _pieces(history: History, observation: Observation, fit: Fit, converged: np.ndarray, save_field: bool) -> Iterator[tuple[slice, Bundle]]:
     incoherent = (fit.photometry.background - fit.residuals.missed)[: history.pixels] - history.read_noise**2
-    variance = fit.last_step.background_variance * fit.residuals.noise_ratio + fit.residuals.missed_variance
+    variance = fit.last_step.background_variance * fit.residuals.inflation + fit.residuals.systematic_variance
     for span in observation.spans:
         pixels = slice(span.start, min(span.stop, history.pixels))
         datasets = {"incoherent": incoherent[pixels], "sigma": np.sqrt(variance[pixels]), "converged": converged[pixels]}

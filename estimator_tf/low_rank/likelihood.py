@@ -21,6 +21,8 @@ class Terms(NamedTuple):
     expected: tf.Tensor
     coherent: tf.Tensor
     """|F|² + tr P."""
+    unresolved: tf.Tensor
+    """(n,) tr P."""
     slope: tf.Tensor
     """h."""
     weight: tf.Tensor
@@ -35,9 +37,10 @@ class Terms(NamedTuple):
 
 
 def evaluate(tile: Tile, gain: tf.Tensor, drift: tf.Tensor, covariance: tf.Tensor, background: tf.Tensor) -> Terms:
-    """For a (T, 2, n) open-loop field with (3, n) or (T, 3, n) covariance, and (n,) β."""
+    """For a (T, 2, n) open-loop field with (3, n) covariance, and (n,) β."""
     field, seen = drift + gain * tile.control_field, ~tf.math.is_nan(tile.counts)
-    coherent = tn.dot(field, field) + covariance[..., 0, :] + covariance[..., 2, :]
+    unresolved = covariance[..., 0, :] + covariance[..., 2, :]
+    coherent = tn.dot(field, field) + unresolved
     expected, slope = background + coherent, 2 * field
     counts = tf.where(seen, tile.counts, 0.0)
     weight = tf.where(seen, 1 / tf.maximum(expected, tile.floor), 0.0)
@@ -48,7 +51,7 @@ def evaluate(tile: Tile, gain: tf.Tensor, drift: tf.Tensor, covariance: tf.Tenso
     by_background = (expected - counts - bend * spread) * weight
     by_field = by_background[:, None] * slope + 2 * bend[:, None] * pull
     by_scale = by_background * coherent + bend * spread
-    return Terms(counts, expected, coherent, slope, weight, spread, by_background, by_field, by_scale)
+    return Terms(counts, expected, coherent, unresolved, slope, weight, spread, by_background, by_field, by_scale)
 
 
 def fisher(terms: Terms) -> tf.Tensor:

@@ -1,11 +1,12 @@
 """The drift as modes shared by all pixels: E(t) = E₀ + B z(t) + W a(t).
 
-B is learned. W, if given, holds the Jacobian's own modes, which is where drifting actuators put their
+B is learned. W, if used, holds the Jacobian's own modes, which is where drifting actuators put their
 light. The amplitudes z and a are random walks. Rounds alternate between the amplitudes, given the
 pixels, and each pixel's loadings and background, given the amplitudes.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -16,9 +17,8 @@ from estimator_tf.low_rank import likelihood, rank
 from estimator_tf.low_rank.amplitudes import Walk, smooth
 from estimator_tf.low_rank.linalg import leading_vectors, weighted_gram
 from estimator_tf.low_rank.loadings import field_covariance, make_features, pixel_systems, sample_tables
-from estimator_tf.low_rank.model import Fit, over_tiles, step_lengths
-from estimator_tf.low_rank.photometry import Correction, Photometry, solve_shared
-from estimator_tf.low_rank.residuals import assess, residual_sums
+from estimator_tf.low_rank.photometry import Correction, Photometry, solve_shared, step_lengths
+from estimator_tf.low_rank.residuals import Residuals, assess, residual_sums
 from estimator_tf.low_rank.tiles import Observation, Tile
 
 _FIRST_RANK, _MOST_RANK = 24, 80
@@ -65,6 +65,16 @@ def _curvature(root: tf.Tensor, change: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(tn.dot(root, change) ** 2)
 
 
+class Fit(NamedTuple):
+    rank: int
+    """Learned modes."""
+    photometry: Photometry
+    last_step: Correction
+    residuals: Residuals
+    drift: Callable[[slice], tf.Tensor]
+    """The (T, 2, n) open-loop field of some pixels."""
+
+
 class ModalModel:
     """The state of one fit. Amplitudes are (T, r + m) and loadings (r + m, 2, N'), learned modes first."""
 
@@ -86,13 +96,17 @@ class ModalModel:
         self._covariance = np.zeros((len(loadings),) * 2)
         self._photometry = Photometry(observation.level / 3, 1.0)
         self._fisher = np.zeros((3, len(observation.level)))
-        self.growing, self.crowded = True, False
+        self.growing = True
+        """Whether it may still gain modes."""
+        self.crowded = False
+        """Whether the residuals last showed more modes than it could take on."""
 
     @property
     def _rank(self) -> int:
         return len(self._walk.learned)
 
     def improve(self, round_number: int) -> Correction:
+        """One round of the fit."""
         if round_number:
             for index in range(_AMPLITUDE_STEPS):
                 self._update_amplitudes(learn=index == 0)
@@ -112,7 +126,7 @@ class ModalModel:
             tables, sums = _final_tables(noise, *arguments)
             return pixel_systems(features, tables, *errors).reduced, sums.numpy()
 
-        reduced, sums = zip(*over_tiles(self._observation, solve))
+        reduced, sums = zip(*self._observation.over_tiles(solve))
         step = solve_shared(np.concatenate(reduced))
         residuals = assess(np.concatenate(sums, axis=1), self._observation.dither)
         return Fit(self._rank, self._photometry.moved(step, 1.0), step, residuals, self._drift)
@@ -149,7 +163,7 @@ class ModalModel:
             loadings = self._loadings[..., pixels].reshape(-1, flat.shape[1])
             return tf.matmul(flat, loadings, transpose_b=True).numpy(), fisher, root
 
-        gradients, fishers, roots = zip(*over_tiles(self._observation, measure))
+        gradients, fishers, roots = zip(*self._observation.over_tiles(measure))
         gradient, self._fisher = np.sum(gradients, axis=0, dtype=float), np.concatenate(fishers, axis=-1)
         if not len(self._loadings):
             return
@@ -157,8 +171,8 @@ class ModalModel:
         smoothed = smooth(self._amplitudes @ information - gradient, information, self._walk, learn)
         change, spans = smoothed.amplitudes - self._amplitudes, self._observation.spans
         single = change.astype(np.float32)
-        curvatures = over_tiles(
-            self._observation, lambda _, pixels: _curvature(roots[spans.index(pixels)], self._combine(single, pixels))
+        curvatures = self._observation.over_tiles(
+            lambda _, pixels: _curvature(roots[spans.index(pixels)], self._combine(single, pixels))
         )
         steps = np.diff(change, axis=0)
         slope = np.vdot(gradient, change) + np.vdot(np.diff(self._amplitudes, axis=0), steps @ smoothed.precision)
@@ -181,7 +195,7 @@ class ModalModel:
 
     def _add_hidden_modes(self) -> None:
         """Add the modes that the residuals show."""
-        scores = over_tiles(self._observation, lambda *tile: rank.binned(_gradient(*self._arguments(*tile))[0].numpy()))
+        scores = self._observation.over_tiles(lambda *tile: rank.binned(_gradient(*self._arguments(*tile))[0].numpy()))
         found = rank.hidden_modes(np.concatenate(scores, axis=-1), self._amplitudes[:, : self._rank])
         length = rank.bin_length(len(found))
         new = found[:, : min(_MOST_NEW_MODES, self._most_rank - self._rank)]
@@ -203,10 +217,10 @@ class ModalModel:
         def solve(tile: Tile, pixels: slice) -> tuple[np.ndarray, np.ndarray]:
             return pixel_systems(features, _tables(*self._arguments(tile, pixels)), *self._feature_errors(pixels))[:2]
 
-        reduced, response = map(np.concatenate, zip(*over_tiles(self._observation, solve)))
+        reduced, response = map(np.concatenate, zip(*self._observation.over_tiles(solve)))
         step = solve_shared(reduced)
         change = -(response[..., 0] * step.background[:, None] + response[..., 1] * step.scale + response[..., 2])
-        lengths = step_lengths(self._observation, np.sum(change**2, axis=1), step)
+        lengths = step_lengths(self._observation.level, np.sum(change**2, axis=1), step)
         change = (lengths[:, None] * change).reshape(len(change), 2, -1).T.astype(np.float32)
         factor = float(np.sqrt(1 + step.scale))
         self._offset = factor * (self._offset + change[0])

@@ -1,4 +1,4 @@
-"""The unknowns that every drift model shares: each pixel's background, and the Jacobian's gain."""
+"""The photometric unknowns: each pixel's background, and the Jacobian's gain."""
 
 from typing import NamedTuple
 
@@ -36,3 +36,11 @@ def solve_shared(systems: np.ndarray) -> Correction:
     information = np.sum(np.maximum(systems[:, 1, 1] - lever * systems[:, 0, 1], 0)) + _SCALE_PRIOR
     scale = float(np.clip(-np.sum(systems[:, 1, 2] + step * systems[:, 0, 1]) / information, *_SCALE_STEP))
     return Correction(step - lever * scale, scale, 1 / own + lever**2 / information, 1 / information)
+
+
+def step_lengths(level: np.ndarray, field_change: np.ndarray, step: Correction) -> np.ndarray:
+    """(N',) fractions that keep each pixel's step small beside its mean count `level`.
+
+    `field_change` is the step's mean square in the field.
+    """
+    return 1 / np.maximum(np.maximum(2 * np.sqrt(field_change / level), 2 * np.abs(step.background) / level), 1)

@@ -1,16 +1,20 @@
 """The whole observation in memory, as tiles of equal width so that XLA compiles once."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import tensorflow as tf
 
 from estimator_tf.inputs.blocks import read_block
 from estimator_tf.inputs.samples import pixel_blocks
+from estimator_tf.runtime import THREADS
 from estimator_tf.tensors import split_field
 from hcil_sim.io.history import History
 from hcil_sim.io.prior import Prior
 
+Value = TypeVar("Value")
 _WIDEST = 128
 _LEAST_EXPECTED = 0.1
 
@@ -50,6 +54,11 @@ class Observation(NamedTuple):
         """Each tile's pixels."""
         width = len(self.samples) // len(self.tiles)
         return [slice(start, start + width) for start in range(0, len(self.samples), width)]
+
+    def over_tiles(self, work: Callable[[Tile, slice], Value]) -> list[Value]:
+        """The results of `work` on each tile and its pixels, in order."""
+        with ThreadPoolExecutor(THREADS) as pool:
+            return list(pool.map(work, self.tiles, self.spans))
 
 
 def load_observation(history: History, prior: Prior) -> Observation:

@@ -1,0 +1,1 @@
+"""Finding planets in an estimate. No TensorFlow."""

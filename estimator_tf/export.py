@@ -1,0 +1,77 @@
+"""A result as FITS images."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from estimator_tf.detection.matched_filter import Detection, detect
+from estimator_tf.result import Result, read_result
+from hcil_sim.io.errors import InputError
+from hcil_sim.io.output import replacing
+
+_UNIT = "photon/pixel"
+_SETTINGS = {
+    "method": ("METHOD", "estimator"),
+    "frames": ("NFRAMES", "frames used"),
+    "history": ("HISTFILE", ""),
+    "version": ("VERSION", "of the estimator"),
+    "learned_prior": ("LEARNED", "priors learned from the data"),
+    "drift_model": ("DRIFT", "drift model"),
+    "rank": ("RANK", "learned drift modes"),
+    "jacobian_gain": ("JACGAIN", "fitted gain of the Jacobian"),
+    "unexplained_intensity": ("UNEXPL", "unmodelled starlight taken out"),
+}
+
+
+def write_fits(path: Path, fwhm: float | None, output: Path) -> None:
+    """The estimate in the primary image, then SIGMA (if the method has one) and SNR."""
+    result = read_result(path)
+    if result.sky.mask is None:
+        raise InputError(f"{path} has no mask, so its pixels make no image. Import the history with --mask.")
+    detection = detect(result, fwhm)
+    images = {"ESTIMATE": result.incoherent, "SIGMA": result.sigma, "SNR": detection.snr}
+    units = fits.HDUList()
+    for name, values in images.items():
+        if values is not None:
+            header = _header(result, detection)
+            header["EXTNAME"], header["BUNIT"] = name, ("", "ratio") if name == "SNR" else (_UNIT, "per frame")
+            kind = fits.ImageHDU if units else fits.PrimaryHDU
+            units.append(kind(result.sky.image(values).astype(np.float32), header))
+    with replacing(output) as temporary:
+        units.writeto(temporary, checksum=True)
+
+
+def _header(result: Result, detection: Detection) -> fits.Header:
+    sky, header = result.sky, fits.Header()
+    scale = sky.pixels_per_lambda_over_d
+    for axis, letter, offset in zip((1, 2), "XY", sky.offsets(0, 0)):
+        origin = float(-offset * (scale or 1))
+        header[f"CTYPE{axis}"] = (f"{letter}OFFSET", "in lambda/D" if scale else "in pixels")
+        header[f"CRPIX{axis}"] = (round(origin + 1, 9), f"{'star' if sky.star_center else 'image centre'}, from 1")
+        header[f"CRVAL{axis}"], header[f"CDELT{axis}"] = 0.0, 1 / (scale or 1)
+        if sky.star_center:
+            header[f"PSFCENT{letter}"] = (round(origin, 9), "star, counted from 0")
+    cards = {
+        "PIXPERLD": (scale, "pixels per lambda/D"),
+        "PHOTCONT": (sky.photons_per_contrast, "divide by this for contrast"),
+        "DARKCURR": (float(result.dark_current.mean()), "mean dark current, included in the estimate"),
+        "BACKGRND": (detection.background, "uniform level taken off for SNR"),
+        "TEMPLATE": (detection.template.description, ""),
+        **{key: (result.attributes.get(name), comment) for name, (key, comment) in _SETTINGS.items()},
+    }
+    for key, (value, comment) in cards.items():
+        if value is not None and value != "":
+            header[key] = (_card_value(value), "" if isinstance(value, str) and len(value) > 20 else comment)
+    for warning in result.warnings:
+        header.add_comment(_card_value(f"Warning: {warning}"))
+    return header
+
+
+def _card_value(value: Any) -> Any:
+    """Headers hold finite numbers and printable ASCII, so anything else is written as escaped text."""
+    if isinstance(value, int | float) and math.isfinite(value):
+        return value
+    return str(value).encode("unicode_escape").decode()

@@ -1,0 +1,1 @@
+"""The picture and table that `hcil-estimate report` makes. No TensorFlow."""

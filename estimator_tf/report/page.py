@@ -1,0 +1,107 @@
+"""Laying a report out on one page."""
+
+import textwrap
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from estimator_tf.detection.matched_filter import Detection, detect
+from estimator_tf.inputs.samples import pixel_blocks
+from estimator_tf.report import panels
+from estimator_tf.report.table import describe
+from estimator_tf.result import Result, read_result
+from hcil_sim.io.console import log
+from hcil_sim.io.errors import InputError
+from hcil_sim.io.history import History
+from hcil_sim.io.output import replacing
+
+Panel = Callable[[Axes], None]
+_COLUMNS, _PANEL_INCHES, _LINE_INCHES, _TEXT_WIDTH = 3, (5.4, 3.9), 0.2, 170
+
+
+class _Context(NamedTuple):
+    """What the history adds to a report."""
+
+    truth: np.ndarray | None = None
+    series: np.ndarray | None = None
+    series_title: str = ""
+
+
+def write_report(paths: Sequence[Path], history: Path | None, fwhm: float | None, output: Path) -> str:
+    """Draw the results of one observation, and return the text that stands under the pictures."""
+    if output.suffix.lower() not in (".png", ".pdf"):
+        raise InputError(f"{output}: a report is a picture. End its name with .png or .pdf.")
+    results = [read_result(path) for path in paths]
+    if len({len(result.incoherent) for result in results}) > 1:
+        raise InputError(f"{paths[0]} and {paths[1]} have different pixels. Compare results of one instrument.")
+    context = _read_context(history, results[0]) if history else _Context()
+    detections = [None if result.sky.mask is None else detect(result, fwhm) for result in results]
+    text = "\n\n".join(describe(*pair, context.truth) for pair in zip(results, detections))
+    warnings = list(dict.fromkeys(warning for result in results for warning in result.warnings))
+    for warning in warnings:
+        log.warning(warning)
+    caption = "\n".join([text, *(textwrap.fill(f"Warning: {warning}", _TEXT_WIDTH) for warning in warnings)])
+    with replacing(output) as temporary:
+        _draw(_panels(results, detections, context), caption).savefig(temporary, format=output.suffix[1:].lower())
+    return text
+
+
+def _read_context(path: Path, result: Result) -> _Context:
+    with History(path) as history:
+        masks = (history.sky.mask, result.sky.mask)
+        same_mask = masks[0] is None or masks[1] is None or np.array_equal(masks[0], masks[1])
+        if history.pixels != len(result.incoherent) or not same_mask:
+            raise InputError(f"{path} has other pixels than the result. Give the history that it came from.")
+        truth = history.optional("truth/incoherent", (history.pixels,))
+        if (speckles := history.optional("truth/mean_speckle_intensity", (None,))) is not None:
+            return _Context(truth, speckles, "mean speckle intensity")
+        total, seen = np.zeros(history.frames), np.zeros(history.frames)
+        for counts in map(history.counts, pixel_blocks(history)):
+            total, seen = total + np.nansum(counts, axis=1), seen + np.sum(~np.isnan(counts), axis=1)
+        return _Context(truth, total / np.where(seen > 0, seen, np.nan), "mean count")
+
+
+def _panels(results: list[Result], detections: list[Detection | None], context: _Context) -> list[Panel]:
+    """Panels that are compared share their colour scale."""
+    sky, truth = results[0].sky, context.truth
+    shown = np.concatenate([result.incoherent for result in results])
+    brightest = [found.background + found.candidates[0].flux for found in detections if found and found.candidates]
+    scale = {"vmin": np.nanpercentile(shown, 2), "vmax": max([np.nanpercentile(shown, 99.5), *brightest])}
+    error = 0 if truth is None else np.nanpercentile(np.abs([r.incoherent - truth for r in results]), 99) + 1e-9
+    chosen: list[Panel] = []
+
+    def add_map(values: np.ndarray, title: str, **style: object) -> None:
+        chosen.append(partial(panels.draw_sky, sky=sky, values=values, title=title, **style))  # type: ignore[arg-type]
+
+    for result, detection in zip(results, detections):
+        add_map(result.incoherent, f"{result.method}: incoherent intensity", **scale)
+        if detection:
+            chosen.append(partial(panels.draw_snr, result=result, detection=detection))
+        if truth is not None:
+            add_map(result.incoherent - truth, f"{result.method}: error", cmap="RdBu_r", vmin=-error, vmax=error)
+        elif result.sigma is not None:
+            add_map(result.sigma, f"{result.method}: σ", cmap="cividis", vmax=np.nanpercentile(result.sigma, 99))
+    if truth is not None:
+        add_map(truth, "truth", **scale)
+    if searches := [(result, found) for result, found in zip(results, detections) if found]:
+        chosen.append(partial(panels.draw_contrast_curves, searches=searches))
+    if context.series is not None:
+        chosen.append(partial(panels.draw_time_series, sky=sky, series=context.series, title=context.series_title))
+    return chosen
+
+
+def _draw(chosen: list[Panel], caption: str) -> Figure:
+    columns = 2 if len(chosen) == 4 else _COLUMNS
+    rows = -(-len(chosen) // columns)
+    heights = [rows * _PANEL_INCHES[1], _LINE_INCHES * (caption.count("\n") + 2)]
+    figure = Figure((_COLUMNS * _PANEL_INCHES[0], sum(heights)), layout="constrained")
+    pictures, words = figure.subfigures(2, 1, height_ratios=heights)
+    for index, draw in enumerate(chosen, 1):
+        draw(pictures.add_subplot(rows, columns, index))
+    words.text(0.03, 0.95, caption, family="monospace", verticalalignment="top", parse_math=False)
+    return figure

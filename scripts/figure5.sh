@@ -1,0 +1,9 @@
+#!/usr/bin/env bash
+# Figure 5: the speckles in open and closed loop, with the paper's unguarded filter.
+source "$(dirname "$0")/runs.sh" "$@"
+
+for seed in $SEEDS; do
+    closed_loop "$seed"
+    open_loop "$seed"
+done
+figure figure5

@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# Figure 9 on exactly linear optics with an exact Jacobian; unguarded filter.
+source "$(dirname "$0")/runs.sh" "$@"
+
+for seed in $SEEDS; do
+    simulate linear "$seed" "${PAPER_FILTER[@]}" --optics linear
+    for frames in $LENGTHS; do
+        estimate linear "$seed" newton "$frames"
+    done
+done
+figure figure9_linear

@@ -1,0 +1,10 @@
+#!/usr/bin/env bash
+# Install with the test tools, then run ruff, mypy and the tests. Arguments go to pytest.
+EXTRAS="[test]"
+source "$(dirname "$0")/environment.sh"
+
+cd "$ROOT"
+ruff check .
+ruff format --check .
+mypy
+pytest "$@"
