@@ -40,7 +40,13 @@ main.add_command(import_command)
 @click.option("--scheduler", metavar="ADDRESS", help="Solve adam or newton on this Dask cluster.")
 @force_option
 def run(
-    history: Path, output: Path, method: str, frames: int | None, save_field: bool, scheduler: str | None, force: bool
+    history: Path,
+    output: Path,
+    method: str,
+    frames: int | None,
+    save_field: bool,
+    scheduler: str | None,
+    force: bool,
 ) -> None:
     """Estimate the incoherent intensity in each pixel.
 

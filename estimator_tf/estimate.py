@@ -26,7 +26,7 @@ from hcil_sim.io.prior import Prior
 
 Pieces = Iterator[tuple[slice, Bundle]]
 _MOST_JOINT_SAMPLES = 1_000_000_000
-_FEWEST_JOINT_FRAMES = 50
+_FEWEST_JOINT_FRAMES = 40
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,9 @@ def _pieces(history: History, settings: Settings, result: ResultWriter, checkpoi
     result.annotate(learned_prior=" ".join(learned))
     if settings.method == "ekf":
         blocks = pixel_blocks(history)
-        return ((pixels, baselines.online_filter(history, prior, pixels, settings.save_field)) for pixels in blocks)
+        return (
+            (pixels, baselines.online_filter(history, prior, pixels, settings.save_field)) for pixels in blocks
+        )
     if settings.method == "low-rank":
         return _jointly(history, prior, settings, result)
     return _pixel_by_pixel(history, prior, settings, checkpoints)
@@ -89,9 +91,9 @@ def _pixel_by_pixel(history: History, prior: Prior, settings: Settings, checkpoi
     blocks = ((pixels, read_block(history, prior, pixels)) for pixels in pixel_blocks(history))
     solve = partial(solve_block, method=settings.method, save_field=settings.save_field)
     with ExitStack() as stack:
-        workers = stack.enter_context(cluster_workers(settings.scheduler) if settings.scheduler else local_workers())
-        if not settings.scheduler:
-            load_tensorflow()
+        workers = stack.enter_context(
+            cluster_workers(settings.scheduler) if settings.scheduler else local_workers()
+        )
         advance = stack.enter_context(progress("Estimating", history.pixels))
         for pixels, datasets in solve_blocks(blocks, solve, workers, checkpoints):
             advance(pixels.stop - pixels.start)

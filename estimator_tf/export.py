@@ -50,7 +50,10 @@ def _header(result: Result, detection: Detection) -> fits.Header:
     for axis, letter, offset in zip((1, 2), "XY", sky.offsets(0, 0)):
         origin = float(-offset * (scale or 1))
         header[f"CTYPE{axis}"] = (f"{letter}OFFSET", "in lambda/D" if scale else "in pixels")
-        header[f"CRPIX{axis}"] = (round(origin + 1, 9), f"{'star' if sky.star_center else 'image centre'}, from 1")
+        header[f"CRPIX{axis}"] = (
+            round(origin + 1, 9),
+            f"{'star' if sky.star_center else 'image centre'}, from 1",
+        )
         header[f"CRVAL{axis}"], header[f"CDELT{axis}"] = 0.0, 1 / (scale or 1)
         if sky.star_center:
             header[f"PSFCENT{letter}"] = (round(origin, 9), "star, counted from 0")

@@ -43,7 +43,8 @@ class Result:
 def labelled(datasets: Bundle, usable: np.ndarray, hits: np.ndarray) -> Bundle:
     """Some pixels' result datasets, blank where a pixel has no sample, with its count of cosmic rays."""
     blanked = {
-        name: np.where(usable, values, False if values.dtype == bool else np.nan) for name, values in datasets.items()
+        name: np.where(usable, values, False if values.dtype == bool else np.nan)
+        for name, values in datasets.items()
     }
     return {"converged": usable, "cosmic_rays": hits, **blanked}
 

@@ -23,7 +23,9 @@ def _import_quietly() -> None:
     """Its native code writes past `sys.stderr`, so the descriptor itself is diverted."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     # Compile the smoother's loops whole; by default XLA dispatches every operation of every frame.
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=999999")
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=999999"
+    )
     # Nothing here uses Keras, and asking for the legacy package keeps TensorFlow from importing it.
     hide_keras = "TF_USE_LEGACY_KERAS" not in os.environ
     if hide_keras:

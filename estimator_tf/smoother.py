@@ -50,12 +50,16 @@ class Smoother(NamedTuple):
 
     def inner(self, first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:
         """(n,) aᵗ A⁻¹ b, from `forward(a)` and `forward(b)`."""
-        return tf.reduce_sum(tn.dot(first, tn.apply_symmetric(self.spread, second)), axis=0)
+        return tn.total(tn.dot(first, tn.apply_symmetric(self.spread, second)))
 
 
 def factorize(curvature: tf.Tensor, step_covariance: tf.Tensor) -> Smoother:
     """The smoother for (T, 3, n) C, whose first row includes any prior on the start, and (3, n) Q."""
-    q, q_adjugate, q_determinant = step_covariance, tn.adjugate(step_covariance), tn.determinant(step_covariance)
+    q, q_adjugate, q_determinant = (
+        step_covariance,
+        tn.adjugate(step_covariance),
+        tn.determinant(step_covariance),
+    )
 
     def pivot(information: tf.Tensor) -> tf.Tensor:
         """det(1 + Q S)."""

@@ -84,3 +84,8 @@ def trace_of_product(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
 def with_initial_row(rows: tf.Tensor) -> tf.Tensor:
     """Put zeros before the T frames, for the state that no frame saw."""
     return tf.concat([tf.zeros_like(rows[:1]), rows], axis=0)
+
+
+def total(rows: tf.Tensor) -> tf.Tensor:
+    """(n,) sum of (T, n) rows, as a product: XLA does not vectorise a sum that it has fused with slices."""
+    return tf.matmul(tf.ones((1, rows.shape[0]), rows.dtype), rows)[0]

@@ -71,7 +71,9 @@ def run(
     done = record(simulation, frames, output)
     if done < frames:
         raise click.ClickException(f"Interrupted. {output} holds the first {done} of {frames} frames.")
-    click.echo(f"Wrote {output}: {frames} frames; {simulation.controller.recoveries.sum()} recoveries of lost lock.")
+    click.echo(
+        f"Wrote {output}: {frames} frames; {simulation.controller.recoveries.sum()} recoveries of lost lock."
+    )
 
 
 @main.command(name="scenario")

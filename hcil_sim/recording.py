@@ -35,7 +35,11 @@ def record(simulation: Simulation, frames: int, path: Path) -> int:
     pixels, actuators = header.datasets["jacobian"].shape
     require_dimensions(frames, pixels, actuators, "The scenario")
     require_space(path, frames * (_BYTES_PER_SAMPLE * pixels + 4 * actuators) + 8 * pixels * actuators)
-    with _held_signals() as interrupts, stream_history(path, header) as append, progress("Observing", frames) as advance:
+    with (
+        _held_signals() as interrupts,
+        stream_history(path, header) as append,
+        progress("Observing", frames) as advance,
+    ):
         for batch in simulation.batches():
             append(batch)
             advance(len(batch["counts"]))

@@ -115,7 +115,7 @@ class Control(_Table):
     guard: bool = True
     estimate_incoherent: bool = True
     probe_intensity: float = _positive(0.75, 1e6)
-    probe_process_noise: float = _within(0.01)
+    probe_process_noise: float = _within(0.03)
     jacobian_gain: float = _positive(1.0, 1000)
     jacobian_scatter: float = _within(0.0, 0, 10)
 

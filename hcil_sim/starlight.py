@@ -38,7 +38,9 @@ class Starlight:
         """(N,) field for an (A,) offset from the dark-hole setting."""
         offset = command + disturbance.actuators
         if self._scenario.observation.optics == "linear":
-            return self._initial + self._slopes @ disturbance.zernikes + self.jacobian @ offset.astype(np.float32)
+            return (
+                self._initial + self._slopes @ disturbance.zernikes + self.jacobian @ offset.astype(np.float32)
+            )
         wavefront = np.tensordot(disturbance.zernikes.astype(np.float32), self._modes, 1)
         return self._amplitude * self.testbed.field(self._hole.setting + offset, wavefront)
 

@@ -3,7 +3,7 @@
 source "$(dirname "${BASH_SOURCE[0]}")/environment.sh"
 
 case "${1:-}" in
-"") SIZE=full FRAMES=8000 USUAL=2000 SEEDS="0 1 2" LENGTHS="250 500 1000 2000 4000 8000" ;;
+"") SIZE=full FRAMES=8000 USUAL=2000 SEEDS="0 1 2" LENGTHS="100 300 1000 2000 8000" ;;
 --quick) SIZE=quick FRAMES=1200 USUAL=1200 SEEDS="0" LENGTHS="300 1200" ;;
 *) echo "Usage: $0 [--quick]" >&2 && exit 2 ;;
 esac
@@ -11,24 +11,38 @@ RUNS="$OUTPUT/$SIZE/runs"
 FIGURES="$OUTPUT/$SIZE/figures"
 mkdir -p "$RUNS" "$FIGURES"
 
-# simulate NAME SEED OPTIONS...: $RUNS/NAME-SEED.h5. An interrupted run never gets that name.
-simulate() {
-    local history="$RUNS/$1-$2.h5"
-    [ -e "$history" ] && return
-    hcil-sim run -o "$history.new" --force --frames "$FRAMES" --seed "$2" "${@:3}"
-    mv "$history.new" "$history"
+# Runs are queued, one per core; `finish` waits for them and fails if one did.
+export OPENBLAS_NUM_THREADS=1
+CORES="$(getconf _NPROCESSORS_ONLN)"
+JOBS="${HCIL_JOBS:-$((CORES < 4 ? CORES : 4))}"
+queued=""
+trap 'trap - INT TERM; kill 0' INT TERM
+queue() {
+    while [ "$(jobs -rp | wc -l)" -ge "$JOBS" ]; do sleep 0.2; done
+    { "$@" 2>&1 | sed -E '/^(Observing|Estimating|Fitting|Learning)/d'; } &
+    queued="$queued $!"
 }
+finish() {
+    for job in $queued; do wait "$job"; done
+    queued=""
+}
+
+# simulate NAME SEED OPTIONS...: $RUNS/NAME-SEED.h5. An interrupted run never gets that name.
+simulate() { [ -e "$RUNS/$1-$2.h5" ] || queue simulate_now "$RUNS/$1-$2.h5" --seed "${@:2}"; }
+simulate_now() { hcil-sim run -o "$1.new" --force --frames "$FRAMES" "${@:2}" && mv "$1.new" "$1"; }
 
 # estimate NAME SEED METHOD FRAMES OPTIONS...: $RUNS/NAME-SEED.METHOD.FRAMES.h5
 estimate() {
     local result="$RUNS/$1-$2.$3.$4.h5"
-    [ -e "$result" ] || hcil-estimate run "$RUNS/$1-$2.h5" -o "$result" --method "$3" --frames "$4" "${@:5}"
+    [ -e "$result" ] || queue hcil-estimate run "$RUNS/$1-$2.h5" -o "$result" --method "$3" --frames "${@:4}"
 }
 
-# The runs that several figures share. The paper's figures use the paper's filter, without the guard.
-PAPER_FILTER=(--set control.guard=false)
-closed_loop() { simulate closed "$1" "${PAPER_FILTER[@]}"; }
+# The runs that several figures share. The closed loop has the guard, as by default.
+closed_loop() { simulate closed "$1"; }
 open_loop() { simulate open "$1" --controller open-loop; }
 
 # figure NAME: draw it from the runs, into $FIGURES/NAME.png and NAME.json.
-figure() { tool "figures.$1" "$RUNS" "$FIGURES" $SEEDS; }
+figure() {
+    finish
+    tool figures "$1" "$RUNS" "$FIGURES" $SEEDS
+}

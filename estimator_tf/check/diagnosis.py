@@ -12,6 +12,7 @@ from estimator_tf.inputs.samples import control_field
 from hcil_sim.io.history import History
 
 _FRAMES, _PIXELS, _READ_BLOCK = 800, 200, 1024
+_PLAINLY_RIGHT = 0.15
 _SHIFTS = (-2, -1, 1, 2)
 _SIGNIFICANT = 6.0
 _CLEARLY_BETTER = 1.3
@@ -36,7 +37,9 @@ class _Excerpt:
         for first in range(0, history.frames, _FRAMES):
             frames = slice(first, first + _FRAMES)
             blocks = [history.counts(slice(start, start + _READ_BLOCK), frames) for start in starts]
-            self.counts = np.concatenate([b[:, self._within(s, self.pixels)] for s, b in zip(starts, blocks)], 1)
+            self.counts = np.concatenate(
+                [b[:, self._within(s, self.pixels)] for s, b in zip(starts, blocks)], 1
+            )
             if not np.isnan(self.counts).all():
                 break
         else:
@@ -71,14 +74,16 @@ def diagnose(history: History) -> Diagnosis:
     mean_count = float(np.nansum(excerpt.counts, dtype=float) / max(np.sum(~np.isnan(excerpt.counts)), 1))
     if history.frames < 2 * WINDOW or np.isnan(fit.gain):
         return Diagnosis(fit, mean_count, ["There are too few samples to test the history against itself."])
-    fault, best = max(_alternatives(history, excerpt, fit), key=lambda pair: pair[1].significance, default=("", fit))
+    fault, best = max(
+        _alternatives(history, excerpt, fit), key=lambda pair: pair[1].significance, default=("", fit)
+    )
     if best.significance > max(_SIGNIFICANT, _CLEARLY_BETTER * fit.significance):
         return Diagnosis(fit, mean_count, [fault, *_scale_faults(best, mean_count)])
     return Diagnosis(fit, mean_count, list(_scale_faults(fit, mean_count)))
 
 
 def _alternatives(history: History, excerpt: _Excerpt, fit: DitherFit) -> Iterator[tuple[str, DitherFit]]:
-    if not fit.dither:
+    if not fit.dither or (fit.significance > 5 * _SIGNIFICANT and abs(fit.gain - 1) < _PLAINLY_RIGHT):
         return
     for shift in _SHIFTS:
         frames = "one frame" if abs(shift) == 1 else f"{abs(shift)} frames"
@@ -93,8 +98,10 @@ def _alternatives(history: History, excerpt: _Excerpt, fit: DitherFit) -> Iterat
 
 def _scale_faults(fit: DitherFit, mean_count: float) -> Iterator[str]:
     seen = fit.significance > _SIGNIFICANT
-    dither = fit.gain * fit.dither if seen else fit.dither
-    weak = dither < _WEAK_DITHER * mean_count or not dither
+    dither, least = fit.gain * fit.dither if seen else 0.0, _WEAK_DITHER * mean_count
+    # Weak dither reads too strong, since the control's own moves also follow the counts.
+    weak = not fit.dither or (fit.dither < least and dither < 2 * least)
+    seen = seen and not weak and dither > least
     # Dither that the fit misses also widens the residuals, but only by about the counts' own level.
     most_noise = _NOISE_RANGE[1] + (0 if seen or weak else 2 * min(mean_count, fit.dither))
     photons = _NOISE_RANGE[0] < fit.noise_ratio < most_noise + 0.02 * dither * seen
@@ -103,16 +110,16 @@ def _scale_faults(fit: DitherFit, mean_count: float) -> Iterator[str]:
             f"The counts are not in photons: their variance is {fit.noise_ratio:.2g} times that of photon and "
             "read noise. Convert them (--photons-per-intensity, --dark-subtracted), or declare --read-noise."
         )
-    if weak:
+    if weak and (photons or not fit.dither):
         yield (
-            f"There is too little dither to tell planet from speckle: it adds {dither:.2g} to a mean count of "
+            f"There is too little dither to tell planet from speckle: it adds {fit.dither:.2g} to a mean count of "
             f"{mean_count:.2g}. Observe with a dither about as bright as the speckles."
         )
     margin = 4 * abs(fit.gain / fit.significance) if seen else 0.0
     if seen and photons and not _GAIN_RANGE[0] - margin < fit.gain < _GAIN_RANGE[1] + margin:
         yield (
-            f"The Jacobian is in the wrong units: the counts ask for one {np.sqrt(fit.gain):.3g} times as large. "
-            "It must be in √photons per unit of command (--jacobian-scale)."
+            f"The Jacobian is in the wrong units: the counts ask for one {np.sqrt(fit.gain):.3g} times as "
+            "large. It must be in √photons per unit of command (--jacobian-scale)."
         )
     if not seen and not weak and fit.expected_significance > 2 * _SIGNIFICANT:
         yield (

@@ -29,7 +29,9 @@ def fit_dither(counts: np.ndarray, control_field: np.ndarray, read_noise: np.nda
     seen = ~np.isnan(y)
     count = seen.sum(axis=1)
     y, d, seen, count = (part[count >= WINDOW // 2] for part in (y, d, seen, count))
-    read_variance = np.tile(read_noise**2, len(counts) // WINDOW)[_windows(~np.isnan(counts)).sum(1) >= WINDOW // 2]
+    read_variance = np.tile(read_noise**2, len(counts) // WINDOW)[
+        _windows(~np.isnan(counts)).sum(1) >= WINDOW // 2
+    ]
     if not len(y):
         return DitherFit(np.nan, 0, 0, np.nan, np.nan)
 

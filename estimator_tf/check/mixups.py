@@ -22,7 +22,9 @@ def mixups(pixels: int, mask: np.ndarray | None) -> Iterator[Mixup]:
     orders = [("", same, same)]
     if mask is not None:
         order = column_major_order(mask)
-        fault = "The pixel order is wrong: the Jacobian's rows walk the mask by {0}. Import with --pixel-order {0}."
+        fault = (
+            "The pixel order is wrong: the Jacobian's rows walk the mask by {0}. Import with --pixel-order {0}."
+        )
         orders += [(fault.format("column"), same, order), (fault.format("row"), np.argsort(order), same)]
     for order_fault, undo, redo in orders:
         stored = np.arange(2 * pixels).reshape(-1, 2)[undo]

@@ -22,7 +22,7 @@ def summarize(history: History, diagnosis: Diagnosis) -> str:
         "mean count": f"{total / max(per_frame.sum(), 1):.3g}, dark current {history.dark_current.mean():.3g}",
         "missing": f"{missing:.2%} of samples; {np.sum(per_frame == 0)} dropped frames, {dead} dead pixels",
         "cosmic rays": f"{hits}",
-        "dither": f"{fit.dither:.3g} photons predicted; the counts show {fit.gain:.3g} of it at {fit.significance:.0f}σ",
+        "dither": f"{fit.dither:.3g} photons predicted, {fit.gain:.3g} of it seen at {fit.significance:.0f}σ",
         "noise": f"{fit.noise_ratio:.3g} times the variance of photon and read noise",
         "also holds": ", ".join(name for name in optional if name in history) or "nothing optional",
     }

@@ -19,7 +19,13 @@ class Template(NamedTuple):
     def placed(self, row: float, column: float, mask: np.ndarray) -> np.ndarray:
         """(N,) its values in the mask's pixels when centred on (row, column)."""
         rows, columns = np.nonzero(mask)
-        return map_coordinates(self.image, [rows - row + len(self.image) // 2, columns - column + self.image.shape[1] // 2])
+        places = [rows - row + len(self.image) // 2, columns - column + self.image.shape[1] // 2]
+        near = np.all(
+            [(place > -2) & (place < size + 1) for place, size in zip(places, self.image.shape)], axis=0
+        )
+        values = np.zeros(len(rows))
+        values[near] = map_coordinates(self.image, np.array(places)[:, near], mode="grid-constant")
+        return values
 
     def false_alarm_probability(self, snr: float, mask: np.ndarray) -> float:
         """The chance that Gaussian noise reaches `snr` anywhere in the mask.
@@ -37,7 +43,9 @@ def make_template(sky: Sky, fwhm: float | None) -> Template:
     """A Gaussian of `fwhm` pixels if that is given; else the recorded PSF; else a default Gaussian."""
     if fwhm is None and sky.psf is not None:
         peak = np.unravel_index(sky.psf.argmax(), sky.psf.shape)
-        padding = [(max(size - 1 - 2 * at, 0), max(2 * at - size + 1, 0)) for at, size in zip(peak, sky.psf.shape)]
+        padding = [
+            (max(size - 1 - 2 * at, 0), max(2 * at - size + 1, 0)) for at, size in zip(peak, sky.psf.shape)
+        ]
         return Template(np.pad(sky.psf / sky.psf.max(), padding), "the history's PSF")
     fwhm = fwhm or sky.pixels_per_lambda_over_d or _DEFAULT_FWHM_PIXELS
     axis = np.arange(-np.ceil(2 * fwhm), np.ceil(2 * fwhm) + 1)

@@ -31,7 +31,9 @@ def import_history(options: ImportOptions, output: Path) -> None:
     mirror_masks: list[np.ndarray | None] = [load_mask(text, (2, 3)) for text in options.actuator_mask]
     mirror_masks = ((mirror_masks or [None]) * len(options.commands))[: len(options.commands)]
     counts = _squeezed(load(options.counts))
-    commands, jacobians = ([_squeezed(load(t)) for t in texts] for texts in (options.commands, options.jacobian))
+    commands, jacobians = (
+        [_squeezed(load(t)) for t in texts] for texts in (options.commands, options.jacobian)
+    )
     readings = _match(options, counts, mask, commands, mirror_masks, jacobians)
     frames, pixels = readings.counts.rows, readings.counts.columns
     actuators = sum(reading.columns for reading in readings.commands)
@@ -51,7 +53,13 @@ def import_history(options: ImportOptions, output: Path) -> None:
     offsets = _offsets(options, commands, readings.commands, mirror_masks)
     _require_usable(options, photons, offsets)
     datasets["jacobian"] = _jacobian(options, jacobians, readings.jacobians)[order.rows]
-    sky = Sky(mask, options.pixels_per_lambda_over_d, options.star_center, _psf(options), options.photons_per_intensity)
+    sky = Sky(
+        mask,
+        options.pixels_per_lambda_over_d,
+        options.star_center,
+        _psf(options),
+        options.photons_per_intensity,
+    )
     write_history(output, Header(datasets, sky), {"counts": photons, "commands": offsets})
 
 
@@ -124,7 +132,9 @@ def _offsets(
     order = options.actuator_order or options.pixel_order
     if any("y" in reading.axes for reading in readings):
         log.info(f"Mirror maps are walked by {order}; --actuator-order changes that.")
-    parts = [actuator_vectors(real_values(s), r.axes, mask, order) for s, r, mask in zip(commands, readings, masks)]
+    parts = [
+        actuator_vectors(real_values(s), r.axes, mask, order) for s, r, mask in zip(commands, readings, masks)
+    ]
     settings = [load(text) for text in options.dark_hole_setting]
     if len(settings) == 1 < len(parts):
         parts = [np.concatenate(parts, axis=1)]
@@ -142,7 +152,9 @@ def _offsets(
 def _require_usable(options: ImportOptions, photons: np.ndarray, offsets: np.ndarray) -> None:
     exposed = np.any(~np.isnan(photons), axis=1)
     if not exposed.any() or np.isinf(photons).any():
-        raise InputError(f"{options.counts} has no usable counts. Check it, its scale and --quality (0 is good).")
+        raise InputError(
+            f"{options.counts} has no usable counts. Check it, its scale and --quality (0 is good)."
+        )
     if (unknown := exposed & ~np.isfinite(offsets).all(axis=1)).any():
         raise InputError(
             f"{', '.join(options.commands)}: the command of frame {unknown.argmax()} is not finite. Supply it, "
@@ -151,7 +163,9 @@ def _require_usable(options: ImportOptions, photons: np.ndarray, offsets: np.nda
 
 
 def _jacobian(options: ImportOptions, sources: list[Source], readings: tuple[ax.Reading, ...]) -> np.ndarray:
-    parts = [complex_jacobian(s, r.axes, options.jacobian_layout, options.band) for s, r in zip(sources, readings)]
+    parts = [
+        complex_jacobian(s, r.axes, options.jacobian_layout, options.band) for s, r in zip(sources, readings)
+    ]
     jacobian = np.concatenate(parts, axis=1) * np.sqrt(options.photons_per_intensity or 1.0)
     if options.jacobian_scale:
         scale = np.squeeze(_number_or_array(options.jacobian_scale).values)

@@ -38,7 +38,9 @@ def arrange(values: np.ndarray, axes: str, order: str) -> np.ndarray:
     return values.transpose([axes.index(letter) for letter in order if letter in axes])
 
 
-def _spellings(source: Source, known: Sequence[str], chosen: str | None) -> Iterator[tuple[str, dict[str, int]]]:
+def _spellings(
+    source: Source, known: Sequence[str], chosen: str | None
+) -> Iterator[tuple[str, dict[str, int]]]:
     for axes in [chosen] if chosen else known:
         sizes = dict(zip(axes, source.values.shape))
         # Sizes cannot show that a square image is transposed, so that takes the flag.
@@ -81,7 +83,11 @@ def jacobian_readings(source: Source, layout: str | None, chosen: str | None) ->
 
 
 def match(
-    counts: list[Reading], commands: list[list[Reading]], jacobians: list[list[Reading]], bands: int, shapes: str
+    counts: list[Reading],
+    commands: list[list[Reading]],
+    jacobians: list[list[Reading]],
+    bands: int,
+    shapes: str,
 ) -> Readings:
     """The one consistent choice, given each array's readings. `shapes` describes the arrays."""
     choices = itertools.product(counts, itertools.product(*commands), itertools.product(*jacobians))
@@ -96,7 +102,9 @@ def match(
         "--commands-axes": {"+".join(reading.axes for reading in choice.commands) for choice in found},
         "--jacobian-axes": {"+".join(reading.axes for reading in choice.jacobians) for choice in found},
     }
-    open_flags = [f"{flag} {' or '.join(_parts(options))}" for flag, options in flags.items() if len(options) > 1]
+    open_flags = [
+        f"{flag} {' or '.join(_parts(options))}" for flag, options in flags.items() if len(options) > 1
+    ]
     if open_flags:
         raise InputError(f"The axes are ambiguous: {shapes}. Decide with {', and '.join(open_flags)}.")
     return found[0]

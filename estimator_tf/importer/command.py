@@ -19,11 +19,15 @@ _ORDERS = click.Choice(["row", "column"])
 @click.command(name="import")
 @click.option("-o", "--output", type=click.Path(path_type=Path), required=True, metavar="HISTORY")
 @click.option("--counts", required=True, metavar="SRC", help="Vectors of pixels, or images with --mask.")
-@click.option("--commands", required=True, multiple=True, metavar="SRC", help="Vectors or maps. Repeat per mirror.")
+@click.option(
+    "--commands", required=True, multiple=True, metavar="SRC", help="Vectors or maps. Repeat per mirror."
+)
 @click.option("--jacobian", required=True, multiple=True, metavar="SRC", help="May be repeated per mirror.")
 @click.option("--dark-current", required=True, metavar="X|SRC", help="Photons per pixel per frame.")
 @click.option("--mask", metavar="SRC", help="Image of the dark hole's pixels.")
-@click.option("--jacobian-layout", type=click.Choice(["complex", "interleaved", "blocks"]), help="Of re and im.")
+@click.option(
+    "--jacobian-layout", type=click.Choice(["complex", "interleaved", "blocks"]), help="Of re and im."
+)
 @click.option("--pixel-order", type=_ORDERS, default="row", show_default=True, help="MATLAB's is column.")
 @click.option("--photons-per-intensity", type=float, metavar="X", help="Scale counts by X, the Jacobian by √X.")
 @click.option("--read-noise", metavar="X|SRC", help="Electrons r.m.s.")
@@ -32,8 +36,12 @@ _ORDERS = click.Choice(["row", "column"])
 @click.option("--actuator-mask", multiple=True, metavar="SRC", help="The active actuators of a mirror map.")
 @click.option("--actuator-order", type=_ORDERS, help="How the Jacobian walks a map.  [default: --pixel-order]")
 @click.option("--dark-hole-setting", multiple=True, metavar="SRC", help="Subtracted from absolute commands.")
-@click.option("--jacobian-scale", metavar="X|SRC", help="Factor, or one per actuator, such as radians per volt.")
-@click.option("--band", type=(int, int), default=(1, 1), metavar="K COUNT", help="Take band K of the Jacobian's.")
+@click.option(
+    "--jacobian-scale", metavar="X|SRC", help="Factor, or one per actuator, such as radians per volt."
+)
+@click.option(
+    "--band", type=(int, int), default=(1, 1), metavar="K COUNT", help="Take band K of the Jacobian's."
+)
 @click.option("--counts-axes", type=click.Choice(COUNTS_AXES), help="t frame, n pixel, y row, x column.")
 @click.option("--commands-axes", type=click.Choice(COMMANDS_AXES), help="a actuator, m mirror.")
 @click.option("--jacobian-axes", type=click.Choice(JACOBIAN_AXES), help="c re/im.")
@@ -53,4 +61,6 @@ def import_command(output: Path, force: bool, **flags: Any) -> None:
     with History(output) as history:
         for warning in diagnose(history).warnings:
             log.warning(f"{output}: {warning}")
-        click.echo(f"Wrote {output}: {history.frames} frames, {history.pixels} pixels, {history.actuators} actuators.")
+        click.echo(
+            f"Wrote {output}: {history.frames} frames, {history.pixels} pixels, {history.actuators} actuators."
+        )

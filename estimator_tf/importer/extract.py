@@ -12,7 +12,11 @@ def load_mask(text: str, dimensions: tuple[int, ...]) -> np.ndarray:
     """A boolean image from an array of zeros and one other value."""
     values = load(text).values
     values = values if values.ndim == 2 else np.squeeze(values)
-    if values.ndim not in dimensions or not np.isfinite(values).all() or len(np.unique(values[values != 0])) != 1:
+    if (
+        values.ndim not in dimensions
+        or not np.isfinite(values).all()
+        or len(np.unique(values[values != 0])) != 1
+    ):
         raise InputError(f"{text} {values.shape} is not a mask. Give an image of 0 and 1, with some 1.")
     return values != 0
 

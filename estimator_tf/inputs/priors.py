@@ -1,7 +1,6 @@
 """The prior of a history, with whatever the file lacks learned from its counts."""
 
 import numpy as np
-from scipy.special import softmax
 
 from estimator_tf.inputs.samples import Samples, pixel_blocks, read_samples
 from hcil_sim.control.ekf import PixelFilter
@@ -45,7 +44,8 @@ def _learn_drift(history: History, prior: Prior, candidates: np.ndarray) -> np.n
             samples = read_samples(history, pixels, _LEARNING_FRAMES)
             scores.append(_log_likelihoods(samples, prior.select(pixels), candidates))
             advance(len(samples.hits))
-    likelihood = softmax(np.concatenate(scores, axis=1), axis=0)
+    logarithms = np.concatenate(scores, axis=1)
+    likelihood = np.exp(logarithms - logarithms.max(axis=0))
     population = np.ones((len(candidates), 1))
     for _ in range(20):
         posterior = population * likelihood / np.sum(population * likelihood, axis=0)

@@ -1,5 +1,6 @@
 """The samples of a block of pixels."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ class Samples(NamedTuple):
 
 def pixel_blocks(history: History) -> list[slice]:
     """Blocks whose size depends only on the number of frames, so that memory does not grow with pixels."""
-    size = int(np.clip(_GRAIN * round(_BLOCK_SAMPLES / history.frames / _GRAIN), *_BLOCK_PIXELS))
+    size = int(np.clip(_GRAIN * math.ceil(_BLOCK_SAMPLES / history.frames / _GRAIN), *_BLOCK_PIXELS))
     return [slice(start, min(start + size, history.pixels)) for start in range(0, history.pixels, size)]
 
 

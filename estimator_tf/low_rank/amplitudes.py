@@ -46,7 +46,9 @@ def smooth(evidence: np.ndarray, information: np.ndarray, walk: Walk, learn: boo
     """
     frames, size = evidence.shape
     for rounds_left in reversed(range(1 + learn * _LEARNING_ROUNDS)):
-        root = matrix_function(walk.learned, lambda values: np.sqrt(np.maximum(values, 1e-12 * values.max(initial=0))))
+        root = matrix_function(
+            walk.learned, lambda values: np.sqrt(np.maximum(values, 1e-12 * values.max(initial=0)))
+        )
         full_root = block_diag(root, np.sqrt(walk.actuator) * np.eye(size - len(root)))
         strengths, rotation = np.linalg.eigh(full_root @ information @ full_root)
         strengths, basis = np.maximum(strengths, 1 / frames**2), full_root @ rotation
@@ -69,9 +71,14 @@ def _relearn(walk: Walk, root: np.ndarray, steps: np.ndarray, expected: np.ndarr
 def _scalar_walks(evidence: np.ndarray, strengths: np.ndarray) -> np.ndarray:
     """(T, k) posterior means of unit random walks, two to a lane of the smoother."""
     size, width = len(strengths), 2 * _LANES
-    evidence, strengths = np.pad(evidence, ((0, 0), (0, -size % width))), np.pad(strengths, (0, -size % width), "edge")
+    evidence, strengths = (
+        np.pad(evidence, ((0, 0), (0, -size % width))),
+        np.pad(strengths, (0, -size % width), "edge"),
+    )
     parts = [
-        _smooth_lanes(evidence[:, at : at + width].reshape(-1, 2, _LANES), strengths[at : at + width].reshape(2, -1))
+        _smooth_lanes(
+            evidence[:, at : at + width].reshape(-1, 2, _LANES), strengths[at : at + width].reshape(2, -1)
+        )
         for at in range(0, size, width)
     ]
     return np.concatenate([np.reshape(part, (-1, width)) for part in parts], axis=1)[:, :size]

@@ -9,8 +9,8 @@ from estimator_tf.low_rank.linalg import leading_vectors
 from estimator_tf.low_rank.modal import Fit
 from estimator_tf.low_rank.selection import choose
 from estimator_tf.low_rank.tiles import Observation, load_observation
-from estimator_tf.tensors import join_field, split_field
 from estimator_tf.result import labelled
+from estimator_tf.tensors import join_field, split_field
 from hcil_sim.io.bundle import Bundle
 from hcil_sim.io.console import log
 from hcil_sim.io.history import History
@@ -34,7 +34,9 @@ def estimate_jointly(
         f"Unmodelled starlight taken out: {missed:.4f} photons."
     )
     if chosen.model.crowded:
-        log.warning("The drift has more modes than these frames can fit, so σ may be too small. Compare with newton.")
+        log.warning(
+            "The drift has more modes than these frames can fit, so σ may be too small. Compare with newton."
+        )
     attributes = {
         "drift_model": chosen.name,
         "rank": fit.rank,
@@ -55,12 +57,18 @@ def _actuator_modes(history: History, padding: int) -> np.ndarray:
     return np.pad(modes.reshape(len(modes), 2, -1), ((0, 0), (0, 0), (0, padding))).astype(np.float32)
 
 
-def _pieces(history: History, observation: Observation, fit: Fit, converged: np.ndarray, save_field: bool) -> Iterator[tuple[slice, Bundle]]:
+def _pieces(
+    history: History, observation: Observation, fit: Fit, converged: np.ndarray, save_field: bool
+) -> Iterator[tuple[slice, Bundle]]:
     incoherent = (fit.photometry.background - fit.residuals.missed)[: history.pixels] - history.read_noise**2
     variance = fit.last_step.background_variance * fit.residuals.inflation + fit.residuals.systematic_variance
     for span in observation.spans:
         pixels = slice(span.start, min(span.stop, history.pixels))
-        datasets = {"incoherent": incoherent[pixels], "sigma": np.sqrt(variance[pixels]), "converged": converged[pixels]}
+        datasets = {
+            "incoherent": incoherent[pixels],
+            "sigma": np.sqrt(variance[pixels]),
+            "converged": converged[pixels],
+        }
         if save_field:
             field = join_field(np.asarray(fit.drift(pixels)))
             datasets["field"] = np.concatenate([field[:1], field])

@@ -36,7 +36,9 @@ class Terms(NamedTuple):
     """Derivative by a common factor on |F|² and P."""
 
 
-def evaluate(tile: Tile, gain: tf.Tensor, drift: tf.Tensor, covariance: tf.Tensor, background: tf.Tensor) -> Terms:
+def evaluate(
+    tile: Tile, gain: tf.Tensor, drift: tf.Tensor, covariance: tf.Tensor, background: tf.Tensor
+) -> Terms:
     """For a (T, 2, n) open-loop field with (3, n) covariance, and (n,) β."""
     field, seen = drift + gain * tile.control_field, ~tf.math.is_nan(tile.counts)
     unresolved = covariance[..., 0, :] + covariance[..., 2, :]
@@ -51,7 +53,9 @@ def evaluate(tile: Tile, gain: tf.Tensor, drift: tf.Tensor, covariance: tf.Tenso
     by_background = (expected - counts - bend * spread) * weight
     by_field = by_background[:, None] * slope + 2 * bend[:, None] * pull
     by_scale = by_background * coherent + bend * spread
-    return Terms(counts, expected, coherent, unresolved, slope, weight, spread, by_background, by_field, by_scale)
+    return Terms(
+        counts, expected, coherent, unresolved, slope, weight, spread, by_background, by_field, by_scale
+    )
 
 
 def fisher(terms: Terms) -> tf.Tensor:
@@ -69,4 +73,4 @@ def own_system(terms: Terms) -> tf.Tensor:
     """(n, 2, 3) Fisher matrix of (β, scale), with the cost's gradient as a third column."""
     w, s = terms.weight, terms.coherent
     entries = [w, w * s, terms.by_background, w * s, w * s * s, terms.by_scale]
-    return tf.reshape(tf.stack([tf.reduce_sum(entry, axis=0) for entry in entries], axis=1), (-1, 2, 3))
+    return tf.reshape(tf.stack([tn.total(entry) for entry in entries], axis=1), (-1, 2, 3))

@@ -33,8 +33,7 @@ Arguments = tuple[Any, ...]
 def _gradient(*arguments: Any) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
     terms = likelihood.evaluate(*arguments)
     root = tf.sqrt(terms.weight)[:, None] * terms.slope
-    # Stacking before the sum would be ten times slower in XLA.
-    fisher = [tf.reduce_mean(root[:, i] * root[:, j], axis=0) for i, j in ((0, 0), (0, 1), (1, 1))]
+    fisher = [tn.total(root[:, i] * root[:, j]) / root.shape[0] for i, j in ((0, 0), (0, 1), (1, 1))]
     return terms.by_field, tf.stack(fisher), root
 
 
@@ -62,7 +61,7 @@ def _final_tables(noise: tf.Tensor, *arguments: Any) -> tuple[tuple[tf.Tensor, .
 
 @tn.compiled
 def _curvature(root: tf.Tensor, change: tf.Tensor) -> tf.Tensor:
-    return tf.reduce_sum(tn.dot(root, change) ** 2)
+    return tf.reduce_sum(tn.total(tn.dot(root, change) ** 2))
 
 
 class Fit(NamedTuple):
@@ -175,7 +174,9 @@ class ModalModel:
             lambda _, pixels: _curvature(roots[spans.index(pixels)], self._combine(single, pixels))
         )
         steps = np.diff(change, axis=0)
-        slope = np.vdot(gradient, change) + np.vdot(np.diff(self._amplitudes, axis=0), steps @ smoothed.precision)
+        slope = np.vdot(gradient, change) + np.vdot(
+            np.diff(self._amplitudes, axis=0), steps @ smoothed.precision
+        )
         curvature = np.sum(curvatures, dtype=float) + np.vdot(steps, steps @ smoothed.precision)
         self._amplitudes = self._amplitudes + np.clip(-slope / (curvature + 1e-30), 0, 1.5) * change
         self._covariance, self._walk = smoothed.covariance, smoothed.walk
@@ -185,7 +186,9 @@ class ModalModel:
         count, mean = self._rank, self._amplitudes.mean(axis=0)
         self._offset = self._offset + np.tensordot(mean, self._loadings, 1).astype(np.float32)
         self._amplitudes = self._amplitudes - mean
-        basis, inverse, strengths = rank.ordered_basis(self._amplitudes[:, :count], self._loadings[:count], self._fisher)
+        basis, inverse, strengths = rank.ordered_basis(
+            self._amplitudes[:, :count], self._loadings[:count], self._fisher
+        )
         kept = strengths > (rank.least_strength(self._pixels, self._observation.frames) if prune else 1)
         basis, inverse, rest = basis[:, kept], inverse[kept], np.eye(len(self._loadings) - count)
         self._walk = self._walk._replace(learned=basis.T @ self._walk.learned @ basis)
@@ -195,7 +198,9 @@ class ModalModel:
 
     def _add_hidden_modes(self) -> None:
         """Add the modes that the residuals show."""
-        scores = self._observation.over_tiles(lambda *tile: rank.binned(_gradient(*self._arguments(*tile))[0].numpy()))
+        scores = self._observation.over_tiles(
+            lambda *tile: rank.binned(_gradient(*self._arguments(*tile))[0].numpy())
+        )
         found = rank.hidden_modes(np.concatenate(scores, axis=-1), self._amplitudes[:, : self._rank])
         length = rank.bin_length(len(found))
         new = found[:, : min(_MOST_NEW_MODES, self._most_rank - self._rank)]
@@ -203,7 +208,9 @@ class ModalModel:
         self._amplitudes = np.insert(self._amplitudes, at, new, axis=1)
         self._loadings = np.insert(self._loadings, at, 0, axis=0)
         self._covariance = np.insert(np.insert(self._covariance, at, 0, axis=0), at, 0, axis=1)
-        self._walk = self._walk._replace(learned=block_diag(self._walk.learned, length * self._step_scatter(new)))
+        self._walk = self._walk._replace(
+            learned=block_diag(self._walk.learned, length * self._step_scatter(new))
+        )
         self.growing, self.crowded = new.shape[1] > 1, found.shape[1] > new.shape[1]
 
     def _feature_errors(self, pixels: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -215,15 +222,21 @@ class ModalModel:
         features = make_features(self._amplitudes[:, : self._rank])
 
         def solve(tile: Tile, pixels: slice) -> tuple[np.ndarray, np.ndarray]:
-            return pixel_systems(features, _tables(*self._arguments(tile, pixels)), *self._feature_errors(pixels))[:2]
+            return pixel_systems(
+                features, _tables(*self._arguments(tile, pixels)), *self._feature_errors(pixels)
+            )[:2]
 
         reduced, response = map(np.concatenate, zip(*self._observation.over_tiles(solve)))
         step = solve_shared(reduced)
-        change = -(response[..., 0] * step.background[:, None] + response[..., 1] * step.scale + response[..., 2])
+        change = -(
+            response[..., 0] * step.background[:, None] + response[..., 1] * step.scale + response[..., 2]
+        )
         lengths = step_lengths(self._observation.level, np.sum(change**2, axis=1), step)
         change = (lengths[:, None] * change).reshape(len(change), 2, -1).T.astype(np.float32)
         factor = float(np.sqrt(1 + step.scale))
         self._offset = factor * (self._offset + change[0])
-        self._loadings = factor * np.concatenate([self._loadings[: self._rank] + change[1:], self._loadings[self._rank :]])
+        self._loadings = factor * np.concatenate(
+            [self._loadings[: self._rank] + change[1:], self._loadings[self._rank :]]
+        )
         self._photometry = self._photometry.moved(step, lengths)
         return step

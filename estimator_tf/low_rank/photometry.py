@@ -15,7 +15,9 @@ class Photometry(NamedTuple):
     """True field over the Jacobian's."""
 
     def moved(self, step: "Correction", lengths: np.ndarray | float) -> "Photometry":
-        return Photometry(self.background + lengths * step.background, self.gain * float(np.sqrt(1 + step.scale)))
+        return Photometry(
+            self.background + lengths * step.background, self.gain * float(np.sqrt(1 + step.scale))
+        )
 
 
 class Correction(NamedTuple):

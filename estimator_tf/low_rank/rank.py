@@ -36,7 +36,9 @@ def least_strength(pixels: int, frames: int) -> float:
 def binned(rows: np.ndarray) -> np.ndarray:
     """Sums of (T, ...) rows over runs of frames, within which the drift hardly moves."""
     length = bin_length(len(rows))
-    return rows[: len(rows) // length * length].reshape(len(rows) // length, length, *rows.shape[1:]).sum(axis=1)
+    return (
+        rows[: len(rows) // length * length].reshape(len(rows) // length, length, *rows.shape[1:]).sum(axis=1)
+    )
 
 
 def hidden_modes(scores: np.ndarray, known: np.ndarray) -> np.ndarray:

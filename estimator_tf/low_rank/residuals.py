@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from estimator_tf import tensors as tn
 from estimator_tf.low_rank.likelihood import Terms
 
 _EXCESS_NOISE_SIGNIFICANCE = 4.0
@@ -39,7 +40,7 @@ def residual_sums(terms: Terms, leverage: tf.Tensor) -> tf.Tensor:
     cost = tf.sign(w) * terms.expected + y * tf.math.log(tf.where(w > 0, w, 1.0))
     rows = [beat * beat, beat * plain, plain * plain, beat * excess, plain * excess, 2 * (cost + leverage)]
     rows += [tf.sign(w), plain, tf.sign(w) * terms.unresolved]
-    return tf.stack([tf.reduce_sum(row, axis=0) for row in rows])
+    return tf.stack([tn.total(row) for row in rows])
 
 
 def assess(sums: np.ndarray, dither: np.ndarray) -> Residuals:

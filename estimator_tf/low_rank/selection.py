@@ -12,6 +12,7 @@ from hcil_sim.io.console import progress
 _FIRST_LOOK, _TRIAL, _MOST_ROUNDS = 3, 5, 30
 _SETTLED_MEDIAN, _SETTLED_MOST, _SETTLED_PIXEL = 0.015, 0.1, 0.3
 _SETTLED_SCALE = 1e-3
+_PLAINLY_LESS = 0.5
 
 
 class Candidate:
@@ -44,10 +45,16 @@ class Candidate:
 
 
 def choose(observation: Observation, actuator_modes: Callable[[], np.ndarray]) -> Candidate:
-    """Learned modes alone if they have room for the drift; otherwise the better model by Akaike's criterion."""
+    """Learned modes alone, unless they are crowded and drifting actuators explain the data plainly better.
+
+    Akaike's criterion alone is not enough: the actuators' walk is cheap in parameters, so it also wins
+    on nonlinear optics, where it is the wrong model and biases the estimate.
+    """
     usable = observation.samples > 0
     modes = Candidate("modes", ModalModel(observation, None), usable).run(_FIRST_LOOK)
     if not modes.model.crowded:
         return modes.run()
     actuators = Candidate("actuators", ModalModel(observation, actuator_modes()), usable)
-    return min(modes, actuators, key=lambda each: each.run(_TRIAL).model.conclude().residuals.criterion).run()
+    with_walk, without = (each.run(_TRIAL).model.conclude().residuals for each in (actuators, modes))
+    cleaner = with_walk.missed.mean() < _PLAINLY_LESS * without.missed.mean()
+    return (actuators if cleaner and with_walk.criterion < without.criterion else modes).run()

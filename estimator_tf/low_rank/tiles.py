@@ -73,7 +73,9 @@ def load_observation(history: History, prior: Prior) -> Observation:
         control[..., pixels] = split_field(samples.control_field)
         trace[..., pixels] = split_field(first_guess[1:] * samples.usable)
         level[pixels], hits[pixels] = np.fmax(samples.mean(counts[:, pixels]), 1e-3), samples.hits
-        dither[pixels] = np.mean(np.abs(np.diff(samples.control_field, axis=0)) ** 2, axis=0) / 2 * samples.usable
+        dither[pixels] = (
+            np.mean(np.abs(np.diff(samples.control_field, axis=0)) ** 2, axis=0) / 2 * samples.usable
+        )
     floor = _LEAST_EXPECTED * np.minimum(level, np.median(level)).astype(np.float32)
     cut = [np.split(array, tiles, axis=-1) for array in (counts, control, floor)]
     parts = [Tile(*map(tf.constant, arrays)) for arrays in zip(*cut)]

@@ -46,7 +46,9 @@ def _start(problem: J.Problem, trace: tf.Tensor) -> State:
 def _square_root(matrix: tf.Tensor) -> tf.Tensor:
     """Of a positive symmetric matrix."""
     root = tf.sqrt(tf.maximum(tn.determinant(matrix), 0))
-    return (matrix + tn.scaled_identity(root)) * tf.math.rsqrt(matrix[:, :1] + matrix[:, 2:] + 2 * root[:, None])
+    return (matrix + tn.scaled_identity(root)) * tf.math.rsqrt(
+        matrix[:, :1] + matrix[:, 2:] + 2 * root[:, None]
+    )
 
 
 def _advance(problem: J.Problem, state: State) -> State:
@@ -76,7 +78,9 @@ def _advance(problem: J.Problem, state: State) -> State:
     )
     value = J.cost(problem, field)
     rate = tf.where(value < state.cost, state.rate, state.rate / 2)
-    return State(field, value, tf.abs(state.cost - value) < _TOLERANCE, state.origin, first, second, steps, rate)
+    return State(
+        field, value, tf.abs(state.cost - value) < _TOLERANCE, state.origin, first, second, steps, rate
+    )
 
 
 ADAM = Optimizer(tn.compiled(_start), tn.compiled(_advance), most_rounds=120)

@@ -53,7 +53,7 @@ def sample_weights(problem: Problem) -> tf.Tensor:
 
 def intensity_estimate(problem: Problem, field: tf.Tensor) -> tf.Tensor:
     """(n,) Ĩ: the mean of the counts that the speckles leave unexplained."""
-    return tf.reduce_sum(sample_weights(problem) * (problem.counts - speckle_intensity(problem, field)), axis=0)
+    return tn.total(sample_weights(problem) * (problem.counts - speckle_intensity(problem, field)))
 
 
 def constrained_intensity(problem: Problem, field: tf.Tensor) -> tf.Tensor:
@@ -87,4 +87,4 @@ def cost(problem: Problem, field: tf.Tensor) -> tf.Tensor:
 
 def _total(terms: tf.Tensor) -> tf.Tensor:
     """Sum over frames in double precision: convergence turns on parts in 10⁷ of J."""
-    return tf.reduce_sum(tf.cast(terms, tf.float64), axis=0)
+    return tn.total(tf.cast(terms, tf.float64))

@@ -63,7 +63,7 @@ def newton_step(problem: J.Problem, state: State) -> Step:
 
     products = [smoother.inner(*pair) for pair in ((g, g), (g, a), (g, b), (a, a), (a, b), (b, b))]
     margin = J.intensity_estimate(problem, field) - problem.dark_current
-    delta, multiplier, promise = _best_intensity_change(products, c, tf.reduce_sum(weight, axis=0), margin)
+    delta, multiplier, promise = _best_intensity_change(products, c, tn.total(weight), margin)
     change = -smoother.finish(g + delta * a + multiplier * b)
     return Step(change, tf.where(smoother.definite, promise, float("nan")), multiplier)
 

@@ -76,7 +76,7 @@ def _retire(batch: _Batch, result: Minimum, everything: bool) -> None:
 
 def _compact(batches: list[_Batch]) -> list[_Batch]:
     """Merge the emptiest batches, as soon as that saves one."""
-    batches = sorted(batches, key=lambda batch: -np.sum(batch.pixels < 0))
+    batches = sorted(batches, key=lambda batch: np.count_nonzero(batch.pixels >= 0))
     enough = np.flatnonzero(np.cumsum([np.sum(batch.pixels < 0) for batch in batches]) >= _LANES)
     if not len(enough):
         return batches

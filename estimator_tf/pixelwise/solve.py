@@ -3,8 +3,8 @@
 import numpy as np
 
 from estimator_tf.inputs.blocks import Block
-from estimator_tf.runtime import load_tensorflow
 from estimator_tf.result import labelled
+from estimator_tf.runtime import load_tensorflow
 from hcil_sim.io.bundle import Bundle
 
 

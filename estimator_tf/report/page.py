@@ -47,7 +47,9 @@ def write_report(paths: Sequence[Path], history: Path | None, fwhm: float | None
         log.warning(warning)
     caption = "\n".join([text, *(textwrap.fill(f"Warning: {warning}", _TEXT_WIDTH) for warning in warnings)])
     with replacing(output) as temporary:
-        _draw(_panels(results, detections, context), caption).savefig(temporary, format=output.suffix[1:].lower())
+        _draw(_panels(results, detections, context), caption).savefig(
+            temporary, format=output.suffix[1:].lower()
+        )
     return text
 
 
@@ -70,7 +72,9 @@ def _panels(results: list[Result], detections: list[Detection | None], context: 
     """Panels that are compared share their colour scale."""
     sky, truth = results[0].sky, context.truth
     shown = np.concatenate([result.incoherent for result in results])
-    brightest = [found.background + found.candidates[0].flux for found in detections if found and found.candidates]
+    brightest = [
+        found.background + found.candidates[0].flux for found in detections if found and found.candidates
+    ]
     scale = {"vmin": np.nanpercentile(shown, 2), "vmax": max([np.nanpercentile(shown, 99.5), *brightest])}
     error = 0 if truth is None else np.nanpercentile(np.abs([r.incoherent - truth for r in results]), 99) + 1e-9
     chosen: list[Panel] = []
@@ -83,15 +87,21 @@ def _panels(results: list[Result], detections: list[Detection | None], context: 
         if detection:
             chosen.append(partial(panels.draw_snr, result=result, detection=detection))
         if truth is not None:
-            add_map(result.incoherent - truth, f"{result.method}: error", cmap="RdBu_r", vmin=-error, vmax=error)
+            add_map(
+                result.incoherent - truth, f"{result.method}: error", cmap="RdBu_r", vmin=-error, vmax=error
+            )
         elif result.sigma is not None:
-            add_map(result.sigma, f"{result.method}: σ", cmap="cividis", vmax=np.nanpercentile(result.sigma, 99))
+            add_map(
+                result.sigma, f"{result.method}: σ", cmap="cividis", vmax=np.nanpercentile(result.sigma, 99)
+            )
     if truth is not None:
         add_map(truth, "truth", **scale)
     if searches := [(result, found) for result, found in zip(results, detections) if found]:
         chosen.append(partial(panels.draw_contrast_curves, searches=searches))
     if context.series is not None:
-        chosen.append(partial(panels.draw_time_series, sky=sky, series=context.series, title=context.series_title))
+        chosen.append(
+            partial(panels.draw_time_series, sky=sky, series=context.series, title=context.series_title)
+        )
     return chosen
 
 
@@ -100,7 +110,8 @@ def _draw(chosen: list[Panel], caption: str) -> Figure:
     rows = -(-len(chosen) // columns)
     heights = [rows * _PANEL_INCHES[1], _LINE_INCHES * (caption.count("\n") + 2)]
     figure = Figure((_COLUMNS * _PANEL_INCHES[0], sum(heights)), layout="constrained")
-    pictures, words = figure.subfigures(2, 1, height_ratios=heights)
+    grid = figure.add_gridspec(2, 1, height_ratios=heights)
+    pictures, words = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     for index, draw in enumerate(chosen, 1):
         draw(pictures.add_subplot(rows, columns, index))
     words.text(0.03, 0.95, caption, family="monospace", verticalalignment="top", parse_math=False)

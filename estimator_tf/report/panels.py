@@ -22,15 +22,28 @@ def draw_sky(axes: Axes, sky: Sky, values: np.ndarray, title: str, unit: str = I
         return
     rows, columns = np.nonzero(sky.mask)
     x, y = sky.offsets(np.array([-0.5, len(sky.mask) - 0.5]), np.array([-0.5, sky.mask.shape[1] - 0.5]))
-    image = axes.imshow(sky.image(values), origin="lower", extent=(x[0], x[1], y[0], y[1]), **{"cmap": "inferno", **style})
-    x, y = sky.offsets(np.array([rows.min() - 2, rows.max() + 2]), np.array([columns.min() - 2, columns.max() + 2]))
+    image = axes.imshow(
+        sky.image(values), origin="lower", extent=(x[0], x[1], y[0], y[1]), **{"cmap": "inferno", **style}
+    )
+    x, y = sky.offsets(
+        np.array([rows.min() - 2, rows.max() + 2]), np.array([columns.min() - 2, columns.max() + 2])
+    )
     axes.set(xlabel=f"x ({sky.unit})", ylabel=f"y ({sky.unit})", xlim=x, ylim=y, facecolor="0.85")
     axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=unit)
 
 
 def draw_snr(axes: Axes, result: Result, detection: Detection) -> None:
     top = max(DETECTION_SNR, np.nanmax(detection.snr))
-    draw_sky(axes, result.sky, detection.snr, f"{result.method}: matched filter", "S/N", vmin=-3, vmax=top, cmap="viridis")
+    draw_sky(
+        axes,
+        result.sky,
+        detection.snr,
+        f"{result.method}: matched filter",
+        "S/N",
+        vmin=-3,
+        vmax=top,
+        cmap="viridis",
+    )
     for number, candidate in enumerate(detection.candidates, 1):
         x, y = result.sky.offsets(candidate.row, candidate.column)
         color = "red" if candidate.snr >= DETECTION_SNR else "white"
@@ -54,5 +67,7 @@ def draw_time_series(axes: Axes, sky: Sky, series: np.ndarray, title: str) -> No
     axes.plot(np.arange(1, len(series) + 1), series, linewidth=0.6)
     axes.set(title=title, xlabel="frame", ylabel=INTENSITY, ylim=(0, None))
     if photons := sky.photons_per_contrast:
-        contrast = axes.secondary_yaxis("right", (lambda y: np.divide(y, photons), lambda c: np.multiply(c, photons)))
+        contrast = axes.secondary_yaxis(
+            "right", (lambda y: np.divide(y, photons), lambda c: np.multiply(c, photons))
+        )
         contrast.set_ylabel("contrast")

@@ -23,13 +23,19 @@ def describe(result: Result, detection: Detection | None, truth: np.ndarray | No
     if not detection.candidates:
         return "\n".join([*lines, "No candidates."])
     x, y = f"x ({result.sky.unit})", f"y ({result.sky.unit})"
-    lines.append(f"{'#':>2} {x:>10} {y:>10} {'peak flux (photons)':>20} {'contrast':>9} {'S/N':>6} {'false alarm':>12}")
-    return "\n".join(lines + [_row(number, found, result.sky) for number, found in enumerate(detection.candidates, 1)])
+    lines.append(
+        f"{'#':>2} {x:>10} {y:>10} {'peak flux (photons)':>20} {'contrast':>9} {'S/N':>6} {'false alarm':>12}"
+    )
+    return "\n".join(
+        lines + [_row(number, found, result.sky) for number, found in enumerate(detection.candidates, 1)]
+    )
 
 
 def _row(number: int, candidate: Candidate, sky: Sky) -> str:
     x, y = sky.offsets(candidate.row, candidate.column)
     flux = f"{candidate.flux:.4f} ± {candidate.flux_error:.4f}"
     contrast = f"{candidate.flux / sky.photons_per_contrast:.2e}" if sky.photons_per_contrast else "-"
-    chance = f"{candidate.false_alarm_probability:.1e}" if candidate.false_alarm_probability > 1e-15 else "< 1e-15"
+    chance = (
+        f"{candidate.false_alarm_probability:.1e}" if candidate.false_alarm_probability > 1e-15 else "< 1e-15"
+    )
     return f"{number:>2} {x:>10.2f} {y:>10.2f} {flux:>20} {contrast:>9} {candidate.snr:>6.1f} {chance:>12}"

@@ -30,7 +30,9 @@ class ProbeController(MaintenanceController):
         reach = np.sum(np.abs(jacobian) ** 2, axis=1, dtype=float)
         arguments.update(drift_covariance=isotropic(process_noise * reach / reach.mean()), drift_mean=0.0)
         super().__init__(jacobian, **arguments)
-        self._probes = np.sqrt(intensity) * design_probes(self._model, len(reach), _PROBE_PAIRS, self._generator)
+        self._probes = np.sqrt(intensity) * design_probes(
+            self._model, len(reach), _PROBE_PAIRS, self._generator
+        )
         self._held = self._nominal
 
     def _next_command(self) -> np.ndarray:

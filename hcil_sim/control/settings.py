@@ -80,7 +80,9 @@ def check_settings(arguments: Mapping[str, Any]) -> ControllerSettings:
         guard=bool(arguments["guard"]),
     )
     if (settings.lower_limit > 0).any() or (settings.upper_limit < 0).any():
-        raise InputError("lower_limit and upper_limit are offsets from the initial setting, and must enclose 0.")
+        raise InputError(
+            "lower_limit and upper_limit are offsets from the initial setting, and must enclose 0."
+        )
     if not settings.live_jacobian.any():
         raise InputError("jacobian is zero for every live actuator. Nothing can be controlled.")
     return settings

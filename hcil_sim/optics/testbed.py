@@ -40,7 +40,7 @@ class Testbed:
             for distance in (instrument.mirror_separation_m, instrument.pupil_distance_m)
         ]
         generator = np.random.default_rng(instrument.error_seed)
-        self._errors = [
+        self._errors: list[np.ndarray] = [
             surface_error(rms, self.axis, generator).astype(precision)
             for rms in (instrument.mirror_error_nm, instrument.mirror_error_nm, instrument.pupil_error_nm)
         ]

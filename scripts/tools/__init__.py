@@ -1,0 +1,1 @@
+"""Python helpers of the shell scripts. Not installed with the package."""

@@ -1,0 +1,1 @@
+"""The paper's figures. Each function draws one from the shared runs, and returns its numbers."""

@@ -1,0 +1,152 @@
+"""The tables of docs/validation.md, from the runs of validate.sh. Usage: validation RUNS SEED..."""
+
+import json
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from estimator_tf.detection.matched_filter import DETECTION_SNR, detect
+from estimator_tf.result import Result, read_result
+from hcil_sim.scenario import Scene
+from tools.runs import Runs, spread
+from tools.tables import markdown
+
+Rows = Iterator[dict[str, object]]
+_CASES = {
+    "closed": "Zernike walk",
+    "thermal": "thermal swings",
+    "actuators": "every actuator drifting",
+    "gain": "Jacobian 10% too large",
+    "bare": "no prior, no traces",
+}
+
+
+def _span(values: list[float], digits: int) -> str:
+    return f"{min(values):.{digits}f} to {max(values):.{digits}f}"
+
+
+def _median_error(runs: Runs, name: str, seed: int, method: str, frames: int) -> float:
+    return float(np.nanmedian(np.abs(runs.error(name, seed, method, frames))))
+
+
+def accuracy(runs: Runs) -> Rows:
+    for name, label in _CASES.items():
+        for frames in [length for length in runs.lengths(name, "low-rank") if length > 1000]:
+            results = [runs.result(name, seed, "low-rank", frames) for seed in runs.seeds]
+            scores = [
+                runs.error(name, seed, "low-rank", frames) / r.sigma for seed, r in zip(runs.seeds, results)
+            ]
+            ours, oracle = (
+                np.array([_median_error(runs, name, seed, method, frames) for seed in runs.seeds])
+                for method in ("low-rank", "oracle")
+            )
+            yield {
+                "Case": label,
+                "Frames": frames,
+                "Median error": f"{ours.mean():.4f}",
+                "Over oracle's": _span(list(ours / oracle), 2),
+                "Within ±1.96σ, %": _span([100 * np.mean(np.abs(z) < 1.96) for z in scores], 1),
+                "Median error/σ": _span([np.median(z) for z in scores], 2),
+                "Rank": _span([r.attributes["rank"] for r in results], 0),
+                "Gain": _span([r.attributes["jacobian_gain"] for r in results], 3),
+            }
+
+
+def outside_history(runs: Runs) -> Rows:
+    for path in sorted(runs.folder.glob("lyot-0.*.h5")):
+        result = read_result(path)
+        error = result.incoherent - runs.read("lyot", 0, "truth/incoherent")
+        with h5py.File(path) as file:
+            cost = f"{np.mean(file['cost']):.5f}" if "cost" in file else ""
+        yield {
+            "Method": result.method,
+            "Median error": f"{np.median(np.abs(error)):.4f}",
+            "Mean J": cost,
+            "Within ±1.96σ, %": ""
+            if result.sigma is None
+            else 100 * np.mean(np.abs(error) < 1.96 * result.sigma),
+            "Median error/σ": "" if result.sigma is None else f"{np.median(error / result.sigma):.2f}",
+            "Planet's S/N": detect(result).candidates[0].snr,
+        }
+
+
+def real_detector(runs: Runs) -> Rows:
+    for method in ("newton", "low-rank"):
+        frames = runs.lengths("faulty", method)[-1]
+        clean, faulty = (
+            np.array([_median_error(runs, name, s, method, frames) for s in runs.seeds])
+            for name in ("zodi", "faulty")
+        )
+        yield {
+            "Method": method,
+            "Clean": spread(clean),
+            "Faulty": spread(faulty),
+            "Ratio": _span(list(faulty / clean), 2),
+        }
+
+
+def sensitivity(runs: Runs) -> Rows:
+    frames = runs.lengths("zodi", "newton")[-1]
+    varied = sorted(path.name.removesuffix("-0.h5") for path in runs.folder.glob("vary_*-0.h5"))
+    for name in ["zodi", *varied]:
+        row: dict[str, object] = {
+            "Change": "none" if name == "zodi" else "`{}` = {}".format(*name[5:].split("@"))
+        }
+        row["Speckles"] = f"{runs.read(name, 0, 'truth/mean_speckle_intensity').mean():.2f}"
+        row["Oracle"] = f"{_median_error(runs, name, 0, 'oracle', frames):.3f}"
+        for method in ("newton", "low-rank"):
+            error = runs.error(name, 0, method, frames)
+            row[f"`{method}` (bias)"] = f"{np.median(np.abs(error)):.3f} ({np.median(error):+.3f})"
+        row["Within ±1.96σ, %"] = (
+            f"{100 * np.mean(np.abs(error / runs.result(name, 0, method, frames).sigma) < 1.96):.0f}"
+        )
+        yield row
+
+
+def _results(runs: Runs, pattern: str) -> list[Result]:
+    return [read_result(path) for path in sorted(runs.folder.glob(pattern))]
+
+
+def injections(runs: Runs) -> Rows:
+    usual = runs.lengths("zodi", "low-rank")[-1]
+    bright = [
+        r
+        for name in (*_CASES, "zodi")
+        if name != "bare"
+        for r in _results(runs, f"{name}-*.low-rank.{usual}.h5")
+    ]
+    for peak, results in ((Scene().planet_peak, bright), (0.05, _results(runs, "faint-*.low-rank.*.h5"))):
+        found = [detect(result).candidates[0] for result in results]
+        fluxes = np.array([candidate.flux for candidate in found])
+        yield {
+            "Injected peak": peak,
+            "Runs": len(found),
+            "Mean flux": f"{fluxes.mean():.4f} ± {fluxes.std() / np.sqrt(max(len(found) - 1, 1)):.4f}",
+            "Scatter": f"{fluxes.std():.4f}",
+            "Mean stated error": f"{np.mean([candidate.flux_error for candidate in found]):.4f}",
+        }
+
+
+def false_alarms(runs: Runs) -> Rows:
+    searches = [detect(result) for result in _results(runs, "empty-*.low-rank.*.h5")]
+    found = [candidate for search in searches for candidate in search.candidates]
+    yield {
+        "Planet-free runs": len(searches),
+        "5σ candidates": sum(candidate.snr >= DETECTION_SNR for candidate in found),
+        "Highest S/N": max([np.nanmax(search.snr) for search in searches] + [c.snr for c in found]),
+        "Scatter of the S/N maps": float(np.nanstd([search.snr for search in searches])),
+    }
+
+
+def runaways(runs: Runs) -> Rows:
+    return (json.loads(path.read_text()) for path in sorted(runs.folder.glob("runaways-*.json")))
+
+
+if __name__ == "__main__":
+    shared = Runs(Path(sys.argv[1]), [int(seed) for seed in sys.argv[2:]])
+    for table in (accuracy, outside_history, real_detector, sensitivity, injections, false_alarms, runaways):
+        if rows := list(table(shared)):
+            print(f"## {table.__name__.replace('_', ' ')}\n\n{markdown(rows)}")

@@ -1,0 +1,55 @@
+#!/usr/bin/env bash
+# The tables of docs/validation.md. It shares the figures' runs.
+# HCIL_LYOT may name a folder with an outside simulator's history.h5 and model.npz.
+source "$(dirname "$0")/runs.sh" "$@"
+
+EMPTY=20 RUNAWAY_SEEDS=50 FAINT="-8,0 9,3 -7.5,-4 8.3,-2.1 -9.2,2.6 7.6,4.4"
+VARIED="control.jacobian_gain=0.8 control.jacobian_gain=0.9 control.jacobian_gain=1.2
+    control.jacobian_scatter=0.1 control.jacobian_scatter=0.2 drift.zernike_step_nm=0.03
+    drift.zernike_step_nm=0.2 control.dither=0.1 control.dither=2"
+[ "$SIZE" = quick ] && EMPTY=2 RUNAWAY_SEEDS=2 FAINT="-8,0" VARIED="control.dither=2"
+ZODI=(--frames "$USUAL" --set scene.zodi=0.15)
+varied_name() { echo "vary_${1#*.}" | tr = @; }
+
+for seed in $SEEDS; do
+    closed_loop "$seed"
+    simulate thermal "$seed" --scenario "$ROOT/data/thermal.toml"
+    simulate actuators "$seed" --frames "$USUAL" --scenario "$ROOT/data/actuators.toml"
+    simulate gain "$seed" --frames "$USUAL" --set control.jacobian_gain=1.1
+    simulate zodi "$seed" "${ZODI[@]}"
+    simulate faulty "$seed" --frames "$USUAL" --scenario "$ROOT/data/real_detector.toml"
+done
+for change in $VARIED; do simulate "$(varied_name "$change")" 0 "${ZODI[@]}" --set "$change"; done
+for seed in $(seq 101 $((100 + EMPTY))); do simulate empty "$seed" --frames 1000 --set scene.planet_peak=0; done
+seed=200
+for place in $FAINT; do
+    simulate faint $((++seed)) --frames "$USUAL" --set scene.planet_peak=0.05 \
+        --set "scene.planet_x=${place%,*}" --set "scene.planet_y=${place#*,}"
+done
+finish
+
+for seed in $SEEDS; do
+    [ -e "$RUNS/bare-$seed.h5" ] || tool strip "$RUNS/closed-$seed.h5" "$USUAL" "$RUNS/bare-$seed.h5"
+    for name in closed thermal actuators gain bare zodi faulty; do estimate "$name" "$seed" low-rank "$USUAL"; done
+    for name in zodi faulty; do estimate "$name" "$seed" newton "$USUAL"; done
+    if [ "$FRAMES" != "$USUAL" ]; then
+        for name in closed thermal; do estimate "$name" "$seed" low-rank "$FRAMES"; done
+    fi
+done
+for change in $VARIED; do
+    for method in newton low-rank; do estimate "$(varied_name "$change")" 0 "$method" "$USUAL"; done
+done
+for seed in $(seq 101 $((100 + EMPTY))); do estimate empty "$seed" low-rank 1000; done
+for seed in $(seq 201 $((200 + $(wc -w <<<"$FAINT")))); do estimate faint "$seed" low-rank "$USUAL"; done
+
+# runaways NAME MODEL DITHER FILTER SEEDS
+runaways() { [ -e "$RUNS/runaways-$1-$4.json" ] || queue tool runaways "${@:2}" "$RUNS/runaways-$1-$4.json"; }
+runaways hcil hcil 0.1 guarded "$RUNAWAY_SEEDS"
+runaways hcil hcil 0.1 unguarded $((RUNAWAY_SEEDS / 5 + 1))
+if [ -n "${HCIL_LYOT:-}" ]; then
+    for filter in guarded unguarded; do runaways lyot "$HCIL_LYOT/model.npz" 0.5 "$filter" "$RUNAWAY_SEEDS"; done
+    cp -f "$HCIL_LYOT/history.h5" "$RUNS/lyot-0.h5"
+    for method in adam newton low-rank; do estimate lyot 0 "$method" 1500; done
+fi
+finish
+tool validation "$RUNS" $SEEDS | tee "$OUTPUT/$SIZE/validation.md"

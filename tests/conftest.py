@@ -1,0 +1,28 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from estimator_tf.runtime import load_tensorflow
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+load_tensorflow()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    os.environ["HCIL_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session")
+def small_scenario(tmp_path_factory):
+    """An instrument that is designed and dug in a second or two."""
+    path = tmp_path_factory.mktemp("scenario") / "small.toml"
+    path.write_text(
+        "[instrument]\npupil_samples = 48\nactuators_across = 18\nactuator_pitch_mm = 0.55\n"
+        "pixels_per_lambda_over_d = 2.5\ninner_angle = 4\nouter_angle = 6.5\nwedge_half_angle_deg = 30\n"
+        "target_contrast = 1e-7\n[scene]\nphotons_per_contrast = 5e6\nplanet_x = 5\n"
+        "[drift]\nzernike_step_nm = 0.2\n[observation]\nframes = 150\n"
+    )
+    return path

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+
+from hcil_sim.control.efc import real_rows
+from synthetic import MASK, PIXELS, hcil_estimate, observe, write
+
+
+def warnings(folder, data):
+    output = hcil_estimate("check", write(folder / "history.h5", data))
+    return [line for line in output.splitlines() if line.startswith("Warning")]
+
+
+def by_column(jacobian):
+    image = np.zeros((*MASK.shape, jacobian.shape[1]), complex)
+    image[MASK] = jacobian
+    return image.swapaxes(0, 1)[MASK.T]
+
+
+def by_column_undone(jacobian):
+    image = np.zeros((*MASK.shape, jacobian.shape[1]), complex)
+    image.swapaxes(0, 1)[MASK.T] = jacobian
+    return image[MASK]
+
+
+def read_as_blocks(jacobian):
+    return real_rows(jacobian)[:PIXELS] + 1j * real_rows(jacobian)[PIXELS:]
+
+
+def read_as_interleaved(jacobian):
+    rows = np.concatenate([jacobian.real, jacobian.imag])
+    return rows[::2] + 1j * rows[1::2]
+
+
+@pytest.mark.parametrize("drift", ["walk", "thermal", "actuators", "independent"])
+@pytest.mark.parametrize("dither", [0.15, 0.5, 5.0])
+def test_clean_histories_raise_no_warning(tmp_path, drift, dither):
+    assert warnings(tmp_path, observe(1, drift, dither)) == []
+
+
+@pytest.mark.parametrize(
+    "name, spoil, message",
+    [
+        ("commands", lambda u: np.roll(u, 1, axis=0), "one frame late"),
+        ("commands", lambda u: np.roll(u, -1, axis=0), "one frame early"),
+        ("jacobian", by_column, "--pixel-order column"),
+        ("jacobian", by_column_undone, "--pixel-order row"),
+        ("jacobian", read_as_blocks, "--jacobian-layout interleaved"),
+        ("jacobian", read_as_interleaved, "--jacobian-layout blocks"),
+        ("jacobian", lambda g: read_as_blocks(by_column(g)), "interleaved. The pixel order is wrong"),
+        ("jacobian", lambda g: g[:, ::-1], "does not explain"),
+        ("jacobian", lambda g: 1e-4 * g, "wrong units"),
+        ("jacobian", lambda g: 2 * g, "wrong units"),
+        ("jacobian", lambda g: 1e6 * g, "wrong units"),
+        ("counts", lambda y: 2 * y, "not in photons"),
+        ("counts", lambda y: 300 * y, "not in photons"),
+        ("counts", lambda y: 1e-8 * y, "not in photons"),
+        ("counts", lambda y: y + 100, "not in photons"),
+    ],
+)
+def test_each_fault_is_named(tmp_path, name, spoil, message):
+    data = observe()
+    (warning,) = warnings(tmp_path, {**data, name: spoil(data[name])})
+    assert message in warning
+
+
+@pytest.mark.parametrize("dither", [0.0, 0.005])
+def test_too_little_dither_is_named_by_check_and_run(tmp_path, dither):
+    (warning,) = warnings(tmp_path, observe(dither=dither))
+    assert "too little dither" in warning
+    assert warning in hcil_estimate("run", tmp_path / "history.h5", "-o", tmp_path / "r.h5", "--method", "ekf")
+    hcil_estimate("check", "--strict", tmp_path / "history.h5", fails=True)

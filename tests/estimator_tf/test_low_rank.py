@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+
+from estimator_tf.low_rank.rank import binned, hidden_modes
+from synthetic import estimate, median_error, observe, oracle_error
+
+
+def scores(result, data):
+    return (result["incoherent"] - data["truth/incoherent"]) / result["sigma"]
+
+
+@pytest.mark.parametrize(
+    "drift, most", [("walk", 1.2), ("thermal", 1.2), ("actuators", 1.3), ("independent", 1.5)]
+)
+def test_error_is_near_the_oracles_and_sigma_is_honest(tmp_path, drift, most):
+    runs = [
+        (estimate(tmp_path, data, "low-rank"), data) for data in (observe(seed, drift) for seed in range(3))
+    ]
+    z = np.concatenate([scores(*run) for run in runs])
+    assert 0.7 < np.mean([median_error(r["incoherent"], data) / oracle_error(data) for r, data in runs]) < most
+    assert 0.92 < np.mean(np.abs(z) < 1.96) < 0.98
+    assert abs(np.median(z)) < 0.3
+    if drift == "walk":
+        assert [result["rank"] for result, _ in runs] == [5, 5, 5]
+
+
+@pytest.mark.parametrize("error", [0.9, 1.1])
+def test_the_jacobians_gain_is_fitted(tmp_path, error):
+    data = observe()
+    result = estimate(tmp_path, {**data, "jacobian": error * data["jacobian"]}, "low-rank")
+    assert result["jacobian_gain"] == pytest.approx(1 / error, abs=0.015)
+    assert abs(np.median(scores(result, data))) < 0.3
+
+
+def test_dither_that_the_jacobian_misses_is_not_taken_for_a_glow(tmp_path):
+    data = observe()
+    wrong = data["jacobian"] * (1 + 0.3 * np.random.default_rng(0).standard_normal(data["jacobian"].shape[1]))
+    result = estimate(tmp_path, {**data, "jacobian": wrong}, "low-rank")
+    assert result["unexplained_intensity"] > 0.02
+    assert abs(np.median(result["incoherent"] - data["truth/incoherent"])) < 0.015
+
+
+def test_the_estimate_is_not_clipped_at_the_dark_current(tmp_path):
+    result = estimate(tmp_path, {**observe(), "dark_current": 0.35}, "low-rank")
+    assert 0.35 < np.mean(result["incoherent"] < 0.35) < 0.6
+
+
+def test_without_dither_sigma_owns_up(tmp_path):
+    data = observe(dither=0.0)
+    result = estimate(tmp_path, data, "low-rank")
+    assert "too little dither" in result["output"]
+    assert np.isfinite(result["incoherent"]).all()
+    assert np.median(result["sigma"]) > np.median(estimate(tmp_path, observe(), "low-rank")["sigma"])
+
+
+def test_hidden_modes_are_found_in_noise_and_only_then():
+    generator = np.random.default_rng(0)
+    noise, known = generator.standard_normal((900, 2, 200)), generator.standard_normal((900, 30))
+    wave = np.sin(np.arange(900) / 20)
+    assert hidden_modes(binned(noise), known).shape == (900, 0)
+    (found,) = hidden_modes(binned(noise + 0.15 * wave[:, None, None]), known).T
+    assert abs(np.corrcoef(found, wave)[0, 1]) > 0.8

@@ -1,0 +1,96 @@
+import pickle
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from scipy.io import savemat
+
+from hcil_sim import InputError
+from hcil_sim.io.arrays import read_array
+
+TABLE = [[1.5, -2.0, 3e-4], [4.0, np.nan, 6.25]]
+
+
+@pytest.mark.parametrize(
+    "text, encoding",
+    [
+        ("1.5 -2 3e-4\n4 NaN 6.25", "ascii"),
+        ("# note\n\na,b,c\r\n1.5, -2, 3D-4\r\n4,,6.25\r\n,,\r\n", "utf-8-sig"),
+        ("Zählung 2026\na;b;c\n1,5;-2;0,0003\n4;#N/A;6,25\n", "cp1252"),
+        ("1.5\t\u22122\t.0003\t\n4\tNA\t6.25\t\n", "utf-16"),
+        ('sep=,\n"1,5","-2","3E-04"\n"4","","6,25"\n', "utf-8"),
+        (",0,1,2\n0,1.5,-2,3e-4\n1,4,,6.25\n", "utf-8"),
+        ("frame,a,b,c\n1,1.5,-2,3e-4\n2,4,nan,6.25 # last\n", "utf-8"),
+    ],
+)
+def test_tables_as_people_save_them(tmp_path, text, encoding):
+    (tmp_path / "a.csv").write_bytes(text.encode(encoding))
+    np.testing.assert_array_equal(read_array(tmp_path / "a.csv"), TABLE)
+
+
+def test_complex_text_from_matlab_and_numpy(tmp_path):
+    (tmp_path / "a.csv").write_text("1+2i,-3e-1-1i\n(0+1j),4\n")
+    np.testing.assert_array_equal(read_array(tmp_path / "a.csv"), [[1 + 2j, -0.3 - 1j], [1j, 4]])
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [("1,2,3\n4,5\n", "line 2"), ("1,2,x\n4,5,6\n", "'x'"), ("1,234;5\n2;7\n", "thousands"), ("", "no table")],
+)
+def test_an_unclear_table_is_refused(tmp_path, text, message):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_array(tmp_path / "a.csv")
+
+
+@given(
+    arrays(float, st.tuples(st.integers(1, 5), st.integers(2, 5)), elements=st.floats(allow_infinity=False)),
+    st.sampled_from([",", ";", "\t", " ", ", "]),
+)
+def test_text_round_trip(tmp_path_factory, table, delimiter):
+    path = tmp_path_factory.mktemp("text") / "a.txt"
+    np.savetxt(path, table, delimiter=delimiter)
+    np.testing.assert_array_equal(read_array(path), table)
+
+
+@given(st.sampled_from(["npy", "npz", "fits", "mat"]), st.floats(0, 0.99))
+def test_a_truncated_file_is_refused_or_read_whole(tmp_path_factory, kind, fraction):
+    path, values = tmp_path_factory.mktemp("cut") / f"a.{kind}", np.arange(1200.0).reshape(30, 40)
+    {"npy": np.save, "npz": np.savez, "fits": fits.writeto, "mat": lambda p, v: savemat(p, {"v": v})}[kind](
+        path, values
+    )
+    path.write_bytes(path.read_bytes()[: int(fraction * path.stat().st_size)])
+    try:
+        np.testing.assert_array_equal(read_array(path), values)
+    except InputError as error:
+        assert path.name in str(error)
+
+
+def test_arrays_are_chosen_by_name_number_or_struct_field(tmp_path):
+    scaled = fits.ImageHDU(np.array([[0, 40000]], np.uint16), name="SCI")
+    fits.HDUList([fits.PrimaryHDU(), scaled, fits.ImageHDU(np.ones((1, 2)))]).writeto(tmp_path / "a.fits")
+    assert (
+        read_array(tmp_path / "a.fits", "sci").tolist()
+        == read_array(tmp_path / "a.fits", "1").tolist()
+        == [[0, 40000]]
+    )
+    assert read_array(tmp_path / "a.fits", "2").dtype.isnative
+    with pytest.raises(InputError, match="SCI, 2"):
+        read_array(tmp_path / "a.fits")
+    savemat(tmp_path / "a.mat", {"mp": {"dm1": {"V": np.eye(2)}, "x": 1}})
+    assert read_array(tmp_path / "a.mat", "mp.dm1.V").tolist() == [[1, 0], [0, 1]]
+
+
+def test_pickles_and_oversized_arrays_are_refused(tmp_path):
+    np.save(tmp_path / "object.npy", np.array([{}]), allow_pickle=True)
+    (tmp_path / "a.pkl").write_bytes(pickle.dumps(np.ones(3)))
+    with (tmp_path / "huge.npy").open("wb") as file:
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+        )
+    for name, message in (("object.npy", "pickle"), ("a.pkl", "pickle"), ("huge.npy", "limit")):
+        with pytest.raises(InputError, match=message):
+            read_array(tmp_path / name)
