@@ -11,6 +11,10 @@ VARIED="control.jacobian_gain=0.8 control.jacobian_gain=0.9 control.jacobian_gai
 ZODI=(--frames "$USUAL" --set scene.zodi=0.15)
 varied_name() { echo "vary_${1#*.}" | tr = @; }
 
+# runaways NAME MODEL DITHER FILTER SEEDS
+runaways() { [ -e "$RUNS/runaways-$1-$4.json" ] || queue tool runaways "${@:2}" "$RUNS/runaways-$1-$4.json"; }
+runaways hcil hcil 0.1 guarded "$RUNAWAY_SEEDS"
+
 for seed in $SEEDS; do
     closed_loop "$seed"
     simulate thermal "$seed" --scenario "$ROOT/data/thermal.toml"
@@ -42,9 +46,6 @@ done
 for seed in $(seq 101 $((100 + EMPTY))); do estimate empty "$seed" low-rank 1000; done
 for seed in $(seq 201 $((200 + $(wc -w <<<"$FAINT")))); do estimate faint "$seed" low-rank "$USUAL"; done
 
-# runaways NAME MODEL DITHER FILTER SEEDS
-runaways() { [ -e "$RUNS/runaways-$1-$4.json" ] || queue tool runaways "${@:2}" "$RUNS/runaways-$1-$4.json"; }
-runaways hcil hcil 0.1 guarded "$RUNAWAY_SEEDS"
 runaways hcil hcil 0.1 unguarded $((RUNAWAY_SEEDS / 5 + 1))
 if [ -n "${HCIL_LYOT:-}" ]; then
     for filter in guarded unguarded; do runaways lyot "$HCIL_LYOT/model.npz" 0.5 "$filter" "$RUNAWAY_SEEDS"; done

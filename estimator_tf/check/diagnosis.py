@@ -66,20 +66,33 @@ class _Excerpt:
     def fit(self, field: np.ndarray) -> DitherFit:
         return fit_dither(self.counts, field, self._read_noise)
 
+    def drift(self, fit: DitherFit) -> float:
+        """A rough mean tr Σ: the prior's, or that of the drift which the commands follow."""
+        prior = self._history.drift_covariance
+        stated = 0.0 if prior is None else np.trace(prior, axis1=1, axis2=2).mean()
+        if fit.significance < _SIGNIFICANT or len(self.field) < 2 * WINDOW:
+            return float(stated)
+        means = (
+            self.field[: len(self.field) // WINDOW * WINDOW].reshape(-1, WINDOW, len(self.pixels)).mean(axis=1)
+        )
+        wander = np.mean(np.abs(np.diff(means, axis=0)) ** 2, dtype=float) - 2 * fit.dither / WINDOW
+        return float(max(stated, fit.gain * 1.5 * wander / WINDOW))
+
 
 def diagnose(history: History) -> Diagnosis:
     """Test the history's counts, commands and Jacobian against each other."""
     excerpt = _Excerpt(history)
     fit = excerpt.fit(excerpt.field)
     mean_count = float(np.nansum(excerpt.counts, dtype=float) / max(np.sum(~np.isnan(excerpt.counts)), 1))
+    drift = excerpt.drift(fit)
     if history.frames < 2 * WINDOW or np.isnan(fit.gain):
         return Diagnosis(fit, mean_count, ["There are too few samples to test the history against itself."])
     fault, best = max(
         _alternatives(history, excerpt, fit), key=lambda pair: pair[1].significance, default=("", fit)
     )
     if best.significance > max(_SIGNIFICANT, _CLEARLY_BETTER * fit.significance):
-        return Diagnosis(fit, mean_count, [fault, *_scale_faults(best, mean_count)])
-    return Diagnosis(fit, mean_count, list(_scale_faults(fit, mean_count)))
+        return Diagnosis(fit, mean_count, [fault, *_scale_faults(best, mean_count, drift)])
+    return Diagnosis(fit, mean_count, list(_scale_faults(fit, mean_count, drift)))
 
 
 def _alternatives(history: History, excerpt: _Excerpt, fit: DitherFit) -> Iterator[tuple[str, DitherFit]]:
@@ -96,7 +109,7 @@ def _alternatives(history: History, excerpt: _Excerpt, fit: DitherFit) -> Iterat
         yield mixup.fault, excerpt.fit(excerpt.field_from(mixup.rows))
 
 
-def _scale_faults(fit: DitherFit, mean_count: float) -> Iterator[str]:
+def _scale_faults(fit: DitherFit, mean_count: float, drift: float) -> Iterator[str]:
     seen = fit.significance > _SIGNIFICANT
     dither, least = fit.gain * fit.dither if seen else 0.0, _WEAK_DITHER * mean_count
     # Weak dither reads too strong, since the control's own moves also follow the counts.
@@ -104,7 +117,8 @@ def _scale_faults(fit: DitherFit, mean_count: float) -> Iterator[str]:
     seen = seen and not weak and dither > least
     # Dither that the fit misses also widens the residuals, but only by about the counts' own level.
     most_noise = _NOISE_RANGE[1] + (0 if seen or weak else 2 * min(mean_count, fit.dither))
-    photons = _NOISE_RANGE[0] < fit.noise_ratio < most_noise + 0.02 * dither * seen
+    # So does the drift within a window, which matters on a bright source.
+    photons = _NOISE_RANGE[0] < fit.noise_ratio < most_noise + WINDOW * drift
     if not photons:
         yield (
             f"The counts are not in photons: their variance is {fit.noise_ratio:.2g} times that of photon and "

@@ -128,7 +128,8 @@ class ModalModel:
         reduced, sums = zip(*self._observation.over_tiles(solve))
         step = solve_shared(np.concatenate(reduced))
         residuals = assess(np.concatenate(sums, axis=1), self._observation.dither)
-        return Fit(self._rank, self._photometry.moved(step, 1.0), step, residuals, self._drift)
+        lengths = step_lengths(self._observation.level, np.zeros(1), step)
+        return Fit(self._rank, self._photometry.moved(step, lengths), step, residuals, self._drift)
 
     @staticmethod
     def _step_scatter(amplitudes: np.ndarray) -> np.ndarray:

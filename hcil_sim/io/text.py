@@ -17,6 +17,7 @@ _MARKS = (
 )
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
 _COUNTER_NAMES = {"", "frame", "index", "iteration", "iter", "it", "row", "time", "t"}
+_SPREADSHEET_ERROR = r"(?:N/A|NV\b|NAME\?|[A-Z/0]+!)"
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 Row = tuple[int, list[str]]
 
@@ -67,7 +68,7 @@ def read_table(path: Path) -> np.ndarray:
 
 def _has_content(line: str) -> bool:
     line = line.strip()
-    comment = line.startswith(("#", "%", "//")) and not line.upper().startswith("#N/A")
+    comment = line.startswith(("#", "%", "//", "```")) and not re.match(f"#{_SPREADSHEET_ERROR}", line)
     return bool(line.strip(",; \t")) and not comment and not line.lower().startswith("sep=")
 
 
@@ -83,7 +84,7 @@ def _delimiter(lines: list[str]) -> str | None:
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
-    line = re.split(r"\s#(?!N/A)", line)[0]
+    line = re.split(rf"\s#(?!{_SPREADSHEET_ERROR})", line)[0]
     if delimiter is None:
         return [cell.strip('"') for cell in line.rstrip("; \t").split()]
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -109,7 +110,7 @@ def _number(cell: str) -> float | complex | None:
 def _is_data(cells: list[str]) -> bool:
     """Whether a line is a row of numbers. A mostly numeric one counts, so that its typo gets reported."""
     filled = [cell for cell in cells if cell]
-    numeric = sum(_number(cell) is not None for cell in filled)
+    numeric = sum(_number(cell) is not None or cell.startswith("#") for cell in filled)
     if cells[0].lower() in _COUNTER_NAMES and len(cells) > 2 and _is_numbered_header(cells[1:]):
         return False
     return 2 * numeric > len(filled)

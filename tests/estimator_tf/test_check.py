@@ -69,3 +69,10 @@ def test_too_little_dither_is_named_by_check_and_run(tmp_path, dither):
     assert "too little dither" in warning
     assert warning in hcil_estimate("run", tmp_path / "history.h5", "-o", tmp_path / "r.h5", "--method", "ekf")
     hcil_estimate("check", "--strict", tmp_path / "history.h5", fails=True)
+
+
+@pytest.mark.parametrize("brightness", [0.1, 1e4])
+def test_faint_and_bright_sources_raise_no_warning(tmp_path, brightness):
+    data = {name: values for name, values in observe().items() if not name.startswith("prior")}
+    counts = np.random.default_rng(0).poisson(brightness * (data["truth/speckle_intensity"] + 0.3))
+    assert warnings(tmp_path, {**data, "counts": counts, "jacobian": brightness**0.5 * data["jacobian"]}) == []

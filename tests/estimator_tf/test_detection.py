@@ -20,9 +20,9 @@ def noisy(seed, planet=0.0, sigma=SIGMA):
 
 
 def test_flux_is_unbiased_with_honest_errors_and_a_subpixel_position():
-    found = [detect(noisy(seed, 0.15 * gaussian(FIELD, (11.4, 20.7)))).candidates[0] for seed in range(60)]
+    found = [detect(noisy(seed, 0.15 * gaussian(FIELD, (11.4, 20.7)))).candidates[0] for seed in range(240)]
     pulls = np.array([(candidate.flux - 0.15) / candidate.flux_error for candidate in found])
-    assert abs(pulls.mean()) < 0.4 and 0.75 < pulls.std() < 1.25
+    assert abs(pulls.mean()) < 0.3 and 0.85 < pulls.std() < 1.15
     assert np.mean([candidate[:2] for candidate in found], axis=0) == pytest.approx((11.4, 20.7), abs=0.05)
 
 

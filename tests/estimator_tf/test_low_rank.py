@@ -60,3 +60,10 @@ def test_hidden_modes_are_found_in_noise_and_only_then():
     assert hidden_modes(binned(noise), known).shape == (900, 0)
     (found,) = hidden_modes(binned(noise + 0.15 * wave[:, None, None]), known).T
     assert abs(np.corrcoef(found, wave)[0, 1]) > 0.8
+
+
+def test_with_no_commands_at_all_the_estimate_stays_near_the_counts(tmp_path):
+    data = observe()
+    result = estimate(tmp_path, {**data, "commands": 0 * data["commands"]}, "low-rank")
+    assert np.abs(result["incoherent"]).max() < 5 * data["counts"].mean(axis=0).max()
+    assert np.all(result["sigma"] > 0.1)

@@ -38,7 +38,13 @@ def test_complex_text_from_matlab_and_numpy(tmp_path):
 
 @pytest.mark.parametrize(
     "text, message",
-    [("1,2,3\n4,5\n", "line 2"), ("1,2,x\n4,5,6\n", "'x'"), ("1,234;5\n2;7\n", "thousands"), ("", "no table")],
+    [
+        ("1,2,3\n4,5\n", "line 2"),
+        ("1,2,x\n4,5,6\n", "'x'"),
+        ("1,234;5\n2;7\n", "thousands"),
+        ("", "no table"),
+        ("1,2\n#DIV/0!,3\n4,5\n", "line 2: .#DIV/0!"),
+    ],
 )
 def test_an_unclear_table_is_refused(tmp_path, text, message):
     (tmp_path / "a.csv").write_text(text)
