@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -46,7 +46,7 @@ def cluster_workers(address: str) -> Iterator[Workers]:
         try:
             client.wait_for_workers(1, timeout=6 * _CONNECT_SECONDS)
             yield Workers(client.get_executor(pure=False), sum(client.nthreads().values()) + 1)
-        except (KilledWorker, TimeoutError, ImportError, ConnectionError) as error:
+        except (KilledWorker, CancelledError, TimeoutError, ImportError, ConnectionError) as error:
             raise InputError(
                 f"The cluster at {address} could not finish ({error}). Give it workers that have this "
                 "package and enough memory, and run the command again to resume."

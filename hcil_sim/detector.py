@@ -6,6 +6,7 @@ from hcil_sim.io.errors import InputError
 from hcil_sim.scenario import Detector
 
 _FULL_WELL = 1e15
+"""Lets a loop that has run away go on counting instead of overflowing."""
 
 
 class PhotonCounter:
@@ -25,7 +26,7 @@ class PhotonCounter:
     def expose(self, intensity: np.ndarray, frame: int) -> np.ndarray:
         """(N,) counts for (N,) photons per frame; NaN is a missing sample."""
         settings, faults, pixels = self._settings, self._faults, len(intensity)
-        counts = self._photons.poisson(np.minimum(intensity, _FULL_WELL)).astype(np.float32)
+        counts = self._photons.poisson(np.fmin(intensity, _FULL_WELL)).astype(np.float32)
         if settings.read_noise:
             counts += faults.normal(0, settings.read_noise, pixels)
         if settings.cosmic_ray_fraction:

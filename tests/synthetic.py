@@ -37,6 +37,16 @@ def gaussian(mask, at, fwhm=3.0):
     return 0.5 ** (4 * ((rows - at[0]) ** 2 + (columns - at[1]) ** 2) / fwhm**2)
 
 
+def images(vectors, mask):
+    cube = np.zeros((len(vectors), *mask.shape), vectors.dtype)
+    cube[:, mask] = vectors
+    return cube
+
+
+def as_matlab_walks(vectors, mask):
+    return images(vectors, mask).swapaxes(1, 2)[:, mask.T]
+
+
 def close_loop(jacobian, open_loop, incoherent, covariance, seed, dither=0.5, **options):
     """Counts, commands and true speckle intensities for a (T, N) open-loop field."""
     controller = MaintenanceController(jacobian, DARK, covariance, 0.1 * np.eye(2), dither, seed, **options)

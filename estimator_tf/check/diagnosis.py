@@ -126,8 +126,8 @@ def _scale_faults(fit: DitherFit, mean_count: float, drift: float) -> Iterator[s
         )
     if weak and (photons or not fit.dither):
         yield (
-            f"There is too little dither to tell planet from speckle: it adds {fit.dither:.2g} to a mean count of "
-            f"{mean_count:.2g}. Observe with a dither about as bright as the speckles."
+            f"There is too little dither to tell planet from speckle: it adds {fit.dither:.2g} to a mean "
+            f"count of {mean_count:.2g}. Observe with a dither about as bright as the speckles."
         )
     margin = 4 * abs(fit.gain / fit.significance) if seen else 0.0
     if seen and photons and not _GAIN_RANGE[0] - margin < fit.gain < _GAIN_RANGE[1] + margin:

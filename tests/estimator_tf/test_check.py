@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hcil_sim.control.efc import real_rows
-from synthetic import MASK, PIXELS, hcil_estimate, observe, write
+from synthetic import MASK, PIXELS, as_matlab_walks, hcil_estimate, observe, write
 
 
 def warnings(folder, data):
@@ -11,9 +11,7 @@ def warnings(folder, data):
 
 
 def by_column(jacobian):
-    image = np.zeros((*MASK.shape, jacobian.shape[1]), complex)
-    image[MASK] = jacobian
-    return image.swapaxes(0, 1)[MASK.T]
+    return as_matlab_walks(jacobian.T, MASK).T
 
 
 def by_column_undone(jacobian):

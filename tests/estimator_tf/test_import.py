@@ -8,7 +8,18 @@ from hypothesis.extra.numpy import arrays
 from scipy.io import savemat
 
 from hcil_sim.control.efc import real_rows
-from synthetic import ACTUATORS, DARK, MASK, PIXELS, complex_normal, hcil_estimate, observe, read
+from synthetic import (
+    ACTUATORS,
+    DARK,
+    MASK,
+    PIXELS,
+    as_matlab_walks,
+    complex_normal,
+    hcil_estimate,
+    images,
+    observe,
+    read,
+)
 
 FRAMES = 70
 ACTIVE = np.arange(36).reshape(6, 6) % 7 < 5
@@ -43,16 +54,6 @@ def assert_imported(data, output):
     for name in ("counts", "commands", "jacobian", "mask", "dark_current"):
         np.testing.assert_allclose(history[name], data[name], atol=1e-5, err_msg=name)
     assert "Warning" not in output
-
-
-def images(vectors, mask):
-    cube = np.zeros((len(vectors), *mask.shape), vectors.dtype)
-    cube[:, mask] = vectors
-    return cube
-
-
-def as_matlab_walks(vectors, mask):
-    return images(vectors, mask).swapaxes(1, 2)[:, mask.T]
 
 
 def save_matlab73(path, **variables):

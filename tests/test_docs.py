@@ -1,0 +1,48 @@
+"""The worked examples of docs/own-data.md, run as written."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from scipy.io import savemat
+
+from hcil_sim import MaintenanceController
+from synthetic import DARK, MASK, PIXELS, PLANET_AT, as_matlab_walks, hcil_estimate, images, observe, read
+
+PAGE = (Path(__file__).parents[1] / "docs" / "own-data.md").read_text(encoding="utf-8")
+FOREIGN, BENCH, BENCH_IMPORT = re.findall(r"```\w+\n(.*?)```", PAGE, re.DOTALL)
+
+
+def run_commands(text):
+    return "".join(hcil_estimate(*shlex.split(line)[1:]) for line in text.replace("\\\n", "").splitlines())
+
+
+def test_foreign_arrays_to_fits(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data, active = observe(), np.arange(36).reshape(6, 6) % 7 < 5
+    Path("frames").mkdir()
+    for number, frame in enumerate(images((data["counts"] - DARK) / 1e8, MASK)):
+        fits.writeto(f"frames/it{number}.fits", frame)
+    workspace = {"mask": MASK, "active": active}
+    jacobians = np.split(as_matlab_walks(data["jacobian"].T, MASK).T / 1e4, 2, axis=1)
+    for mirror, commands, jacobian in zip((1, 2), np.split(data["commands"], 2, axis=1), jacobians):
+        maps = images(commands, active.T).T + 10 * mirror
+        workspace |= {f"V{mirror}": maps, f"V{mirror}_0": np.full((6, 6), 10 * mirror), f"G{mirror}": jacobian}
+    savemat("bench.mat", workspace)
+    assert "Warning" not in run_commands(FOREIGN)
+    assert np.unravel_index(np.nanargmax(fits.getdata("result.fits", "SNR")), MASK.shape) == PLANET_AT
+
+
+def test_driving_a_bench(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    jacobian, generator = observe()["jacobian"], np.random.default_rng(0)
+
+    def expose(command):
+        return generator.poisson(np.abs(0.5 + jacobian @ command) ** 2 + 0.3) + generator.normal(0, 0.2, PIXELS)
+
+    exec(BENCH, {"jacobian": jacobian, "expose": expose})
+    assert "Warning" not in run_commands(BENCH_IMPORT)
+    assert read("history.h5")["counts"].shape == (2000, PIXELS)
+    assert np.median(np.abs(MaintenanceController.load("controller.h5").field - 0.5)) < 0.3
