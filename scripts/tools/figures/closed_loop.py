@@ -49,7 +49,7 @@ def figure6(runs: Runs) -> Drawing:
             summary[f"{what}, {label}, last {_LATE}"] = spread(series[:, -_LATE:].mean(axis=1))
     left.set(title="(a) mean speckle intensity", xlabel="frame", ylabel=INTENSITY, yscale="log")
     right.set(title="(b) the EKF's mean squared field error", xlabel="frame")
-    left.legend(loc="upper left")
+    right.legend(*left.get_legend_handles_labels(), loc="upper left")
     return Drawing(figure, summary, plotted)
 
 

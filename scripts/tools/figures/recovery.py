@@ -56,7 +56,8 @@ def _error_against_time(runs: Runs, name: str, methods: dict[str, str], title: s
         summary[f"{method}, early slope"] = spread(
             np.polyfit(np.log(lengths[early]), np.log(errors[:, early].T), 1)[0]
         )
-        summary[f"{method}, bias at the end"] = spread(signed[:, -1].mean(axis=1))
+        for frames, bias in zip(lengths[-2:], signed.mean(axis=2).T[-2:]):
+            summary[f"{method}, bias at {frames} frames"] = spread(bias)
     at = np.abs(lengths - _PAPER_FRAMES).argmin()
     errors = plotted["newton"]["seeds"]
     summary[f"speckles over error, {lengths[at]} frames"] = spread(
@@ -68,7 +69,7 @@ def _error_against_time(runs: Runs, name: str, methods: dict[str, str], title: s
     axes.set(
         title=title, xlabel="frames k (2000 frames are 56 hours)", ylabel=INTENSITY, xscale="log", yscale="log"
     )
-    axes.set_xlim(0.8 * lengths[0], 1.1 * lengths[-1])
+    axes.set(xlim=(0.8 * lengths[0], 1.1 * lengths[-1]), ylim=(0.005, 200))
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return Drawing(figure, summary, plotted)
 
