@@ -48,15 +48,20 @@ def estimate(source: Path, output: Path, settings: Settings) -> None:
     checkpoints = Checkpoints(output, f"{settings.method} {settings.save_field}")
     with History(source, settings.frames) as history:
         _require_room(history, output, settings)
-        warnings = diagnose(history).warnings
-        for warning in warnings:
-            log.warning(f"{source}: {warning}")
         with create_result(output, history) as result:
             result.annotate(method=settings.method, frames=history.frames, save_field=settings.save_field)
-            result.annotate(history=source.name.encode(errors="replace").decode(), warnings="\n".join(warnings))
+            result.annotate(history=source.name.encode(errors="replace").decode())
+            _warn(history, result, diagnose(history).warnings)
             for pixels, datasets in _pieces(history, settings, result, checkpoints):
                 result.store(pixels, datasets)
     checkpoints.clear()
+
+
+def _warn(history: History, result: ResultWriter, warnings: list[str]) -> None:
+    """Show the warnings now, and keep them in the result for the report."""
+    for warning in warnings:
+        log.warning(f"{history.path}: {warning}")
+    result.add_warnings(warnings)
 
 
 def _require_room(history: History, output: Path, settings: Settings) -> None:
@@ -104,6 +109,7 @@ def _jointly(history: History, prior: Prior, settings: Settings, result: ResultW
     load_tensorflow()
     from estimator_tf.low_rank.estimate import estimate_jointly
 
-    attributes, pieces = estimate_jointly(history, prior, settings.save_field)
+    attributes, warnings, pieces = estimate_jointly(history, prior, settings.save_field)
     result.annotate(**attributes)
+    _warn(history, result, warnings)
     return pieces

@@ -36,7 +36,7 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
-        """What the check of the history found when this was made."""
+        """What the check of the history, and the method, found when this was made."""
         return str(self.attributes.get("warnings", "")).splitlines()
 
 
@@ -57,6 +57,9 @@ class ResultWriter:
 
     def annotate(self, **attributes: Any) -> None:
         self._file.attrs.update(attributes)
+
+    def add_warnings(self, warnings: list[str]) -> None:
+        self.annotate(warnings="\n".join([*self._file.attrs.get("warnings", "").splitlines(), *warnings]))
 
     def store(self, pixels: slice, datasets: Bundle) -> None:
         for name, values in datasets.items():

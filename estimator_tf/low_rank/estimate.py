@@ -18,25 +18,22 @@ from hcil_sim.io.prior import Prior
 
 _MOST_ACTUATOR_MODES = 400
 _WEAKEST_ACTUATOR_MODE = 0.01
+_MOST_PENALTY = 1.5
 
 
 def estimate_jointly(
     history: History, prior: Prior, save_field: bool
-) -> tuple[dict[str, Any], Iterator[tuple[slice, Bundle]]]:
-    """The result's attributes, and its datasets a tile at a time."""
+) -> tuple[dict[str, Any], list[str], Iterator[tuple[slice, Bundle]]]:
+    """The result's attributes, its warnings, and its datasets a tile at a time."""
     observation = load_observation(history, prior)
     chosen = choose(observation, lambda: _actuator_modes(history, len(observation.level) - history.pixels))
     fit = chosen.model.conclude()
     gain, missed = fit.photometry.gain, float(fit.residuals.missed[: history.pixels].mean())
     gain_sigma = gain * np.sqrt(fit.last_step.scale_variance) / 2
     log.info(
-        f"Drift model: {chosen.name}, {fit.rank} learned modes. Jacobian gain: {gain:.3f} ± {gain_sigma:.3f}. "
+        f"Drift model: {chosen.name}, {fit.rank} learned modes. Jacobian gain: {gain:.4f} ± {gain_sigma:.4f}. "
         f"Unmodelled starlight taken out: {missed:.4f} photons."
     )
-    if chosen.model.crowded:
-        log.warning(
-            "The drift has more modes than these frames can fit, so σ may be too small. Compare with newton."
-        )
     attributes = {
         "drift_model": chosen.name,
         "rank": fit.rank,
@@ -46,7 +43,20 @@ def estimate_jointly(
         "unexplained_intensity": missed,
         "noise_ratio": fit.residuals.noise_ratio,
     }
-    return attributes, _pieces(history, observation, fit, chosen.converged, save_field)
+    warnings = list(_doubts(observation, fit, chosen.model.crowded))
+    return attributes, warnings, _pieces(history, observation, fit, chosen.converged, save_field)
+
+
+def _doubts(observation: Observation, fit: Fit, crowded: bool) -> Iterator[str]:
+    if crowded:
+        yield "The drift has more modes than these frames can fit, so σ may be too small. Compare with newton."
+    ratios = fit.last_step.background_variance * observation.samples / observation.level
+    penalty = np.sqrt(np.median(ratios[observation.samples > 0]))
+    if penalty > _MOST_PENALTY:
+        yield (
+            f"The dither was too weak to tell planet from speckle well: σ is {penalty:.1f} times the photon "
+            "noise, and the estimate may be biased by as much as σ. Use a dither as bright as the speckles."
+        )
 
 
 def _actuator_modes(history: History, padding: int) -> np.ndarray:

@@ -21,10 +21,11 @@ from estimator_tf.low_rank.photometry import Correction, Photometry, solve_share
 from estimator_tf.low_rank.residuals import Residuals, assess, residual_sums
 from estimator_tf.low_rank.tiles import Observation, Tile
 
-_FIRST_RANK, _MOST_RANK = 24, 80
+_FIRST_RANK, _MOST_RANK = 4, 80
+"""Few at first: the trace's weaker modes hold the filter's errors, and under weak dither the fit keeps them."""
 _FRAMES_PER_MODE, _PIXELS_PER_MODE = 30, 4
 _GROWING_ROUNDS = (2, 4, 6, 8, 10)
-_MOST_NEW_MODES = 14
+_MOST_NEW_MODES = 24
 _AMPLITUDE_STEPS = 2
 Arguments = tuple[Any, ...]
 
@@ -101,7 +102,8 @@ class ModalModel:
         """Whether the residuals last showed more modes than it could take on."""
 
     @property
-    def _rank(self) -> int:
+    def rank(self) -> int:
+        """Learned modes."""
         return len(self._walk.learned)
 
     def improve(self, round_number: int) -> Correction:
@@ -117,7 +119,7 @@ class ModalModel:
 
     def conclude(self) -> Fit:
         """Take one more step of the photometry, free of the bias of fitting many loadings per pixel."""
-        features = make_features(self._amplitudes[:, : self._rank])
+        features = make_features(self._amplitudes[:, : self.rank])
 
         def solve(tile: Tile, pixels: slice) -> tuple[np.ndarray, np.ndarray]:
             arguments, errors = self._arguments(tile, pixels), self._feature_errors(pixels)
@@ -129,7 +131,7 @@ class ModalModel:
         step = solve_shared(np.concatenate(reduced))
         residuals = assess(np.concatenate(sums, axis=1), self._observation.dither)
         lengths = step_lengths(self._observation.level, np.zeros(1), step)
-        return Fit(self._rank, self._photometry.moved(step, lengths), step, residuals, self._drift)
+        return Fit(self.rank, self._photometry.moved(step, lengths), step, residuals, self._drift)
 
     @staticmethod
     def _step_scatter(amplitudes: np.ndarray) -> np.ndarray:
@@ -184,7 +186,7 @@ class ModalModel:
 
     def _drop_weak_modes(self, prune: bool) -> None:
         """Make the learned amplitudes orthonormal, and with `prune` drop those that noise could make."""
-        count, mean = self._rank, self._amplitudes.mean(axis=0)
+        count, mean = self.rank, self._amplitudes.mean(axis=0)
         self._offset = self._offset + np.tensordot(mean, self._loadings, 1).astype(np.float32)
         self._amplitudes = self._amplitudes - mean
         basis, inverse, strengths = rank.ordered_basis(
@@ -202,10 +204,10 @@ class ModalModel:
         scores = self._observation.over_tiles(
             lambda *tile: rank.binned(_gradient(*self._arguments(*tile))[0].numpy())
         )
-        found = rank.hidden_modes(np.concatenate(scores, axis=-1), self._amplitudes[:, : self._rank])
+        found = rank.hidden_modes(np.concatenate(scores, axis=-1), self._amplitudes[:, : self.rank])
         length = rank.bin_length(len(found))
-        new = found[:, : min(_MOST_NEW_MODES, self._most_rank - self._rank)]
-        at = [self._rank] * new.shape[1]
+        new = found[:, : min(_MOST_NEW_MODES, self._most_rank - self.rank)]
+        at = [self.rank] * new.shape[1]
         self._amplitudes = np.insert(self._amplitudes, at, new, axis=1)
         self._loadings = np.insert(self._loadings, at, 0, axis=0)
         self._covariance = np.insert(np.insert(self._covariance, at, 0, axis=0), at, 0, axis=1)
@@ -216,11 +218,11 @@ class ModalModel:
 
     def _feature_errors(self, pixels: slice) -> tuple[np.ndarray, np.ndarray]:
         """The last two arguments of `pixel_systems`."""
-        uncertainty = np.pad(self._covariance[: self._rank, : self._rank], (1, 0))
-        return uncertainty, np.pad(self._pull(pixels)[: self._rank], ((1, 0), (0, 0), (0, 0)))
+        uncertainty = np.pad(self._covariance[: self.rank, : self.rank], (1, 0))
+        return uncertainty, np.pad(self._pull(pixels)[: self.rank], ((1, 0), (0, 0), (0, 0)))
 
     def _update_pixels(self) -> Correction:
-        features = make_features(self._amplitudes[:, : self._rank])
+        features = make_features(self._amplitudes[:, : self.rank])
 
         def solve(tile: Tile, pixels: slice) -> tuple[np.ndarray, np.ndarray]:
             return pixel_systems(
@@ -237,7 +239,7 @@ class ModalModel:
         factor = float(np.sqrt(1 + step.scale))
         self._offset = factor * (self._offset + change[0])
         self._loadings = factor * np.concatenate(
-            [self._loadings[: self._rank] + change[1:], self._loadings[self._rank :]]
+            [self._loadings[: self.rank] + change[1:], self._loadings[self.rank :]]
         )
         self._photometry = self._photometry.moved(step, lengths)
         return step

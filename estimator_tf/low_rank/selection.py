@@ -9,7 +9,8 @@ from estimator_tf.low_rank.photometry import Correction
 from estimator_tf.low_rank.tiles import Observation
 from hcil_sim.io.console import progress
 
-_FIRST_LOOK, _TRIAL, _MOST_ROUNDS = 3, 5, 30
+_TRIAL, _MOST_ROUNDS = 5, 30
+_MANY_MODES = 36
 _SETTLED_MEDIAN, _SETTLED_MOST, _SETTLED_PIXEL = 0.015, 0.1, 0.3
 _SETTLED_SCALE = 1e-3
 _PLAINLY_LESS = 0.5
@@ -45,16 +46,16 @@ class Candidate:
 
 
 def choose(observation: Observation, actuator_modes: Callable[[], np.ndarray]) -> Candidate:
-    """Learned modes alone, unless they are crowded and drifting actuators explain the data plainly better.
+    """Learned modes alone, unless they are many and drifting actuators explain the data plainly better.
 
     Akaike's criterion alone is not enough: the actuators' walk is cheap in parameters, so it also wins
     on nonlinear optics, where it is the wrong model and biases the estimate.
     """
     usable = observation.samples > 0
-    modes = Candidate("modes", ModalModel(observation, None), usable).run(_FIRST_LOOK)
-    if not modes.model.crowded:
-        return modes.run()
-    actuators = Candidate("actuators", ModalModel(observation, actuator_modes()), usable)
-    with_walk, without = (each.run(_TRIAL).model.conclude().residuals for each in (actuators, modes))
+    modes = Candidate("modes", ModalModel(observation, None), usable).run()
+    if not modes.model.crowded and modes.model.rank < _MANY_MODES:
+        return modes
+    actuators = Candidate("actuators", ModalModel(observation, actuator_modes()), usable).run(_TRIAL)
+    with_walk, without = (each.model.conclude().residuals for each in (actuators, modes))
     cleaner = with_walk.missed.mean() < _PLAINLY_LESS * without.missed.mean()
-    return (actuators if cleaner and with_walk.criterion < without.criterion else modes).run()
+    return actuators.run() if cleaner and with_walk.criterion < without.criterion else modes

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from estimator_tf.low_rank.rank import binned, hidden_modes
-from synthetic import estimate, median_error, observe, oracle_error
+from synthetic import estimate, hcil_estimate, median_error, observe, oracle_error
 
 
 def scores(result, data):
@@ -21,6 +21,7 @@ def test_error_is_near_the_oracles_and_sigma_is_honest(tmp_path, drift, most):
     assert 0.92 < np.mean(np.abs(z) < 1.96) < 0.98
     assert abs(np.median(z)) < 0.3
     if drift == "walk":
+        assert not any(result["warnings"] for result, _ in runs)
         assert [result["rank"] for result, _ in runs] == [5, 5, 5]
 
 
@@ -43,6 +44,16 @@ def test_dither_that_the_jacobian_misses_is_not_taken_for_a_glow(tmp_path):
 def test_the_estimate_is_not_clipped_at_the_dark_current(tmp_path):
     result = estimate(tmp_path, {**observe(), "dark_current": 0.35}, "low-rank")
     assert 0.35 < np.mean(result["incoherent"] < 0.35) < 0.6
+
+
+def test_weak_dither_breeds_no_false_modes_and_is_reported(tmp_path):
+    runs = [
+        (estimate(tmp_path, data, "low-rank"), data) for data in (observe(s, dither=0.04) for s in range(3))
+    ]
+    assert all(3 <= result["rank"] <= 5 for result, _ in runs)
+    assert abs(np.median([scores(*run) for run in runs])) < 0.5
+    report = hcil_estimate("report", tmp_path / "result.h5", "-o", tmp_path / "report.png")
+    assert "dither was too weak" in report
 
 
 def test_without_dither_sigma_owns_up(tmp_path):
