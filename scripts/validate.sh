@@ -22,8 +22,8 @@ for seed in $SEEDS; do
     simulate gain "$seed" --frames "$USUAL" --set control.jacobian_gain=1.1
     simulate zodi "$seed" "${ZODI[@]}"
     simulate faulty "$seed" --frames "$USUAL" --scenario "$ROOT/data/real_detector.toml"
+    for change in $VARIED; do simulate "$(varied_name "$change")" "$seed" "${ZODI[@]}" --set "$change"; done
 done
-for change in $VARIED; do simulate "$(varied_name "$change")" 0 "${ZODI[@]}" --set "$change"; done
 for seed in $(seq 101 $((100 + EMPTY))); do simulate empty "$seed" --frames 1000 --set scene.planet_peak=0; done
 seed=200
 for place in $FAINT; do
@@ -39,9 +39,9 @@ for seed in $SEEDS; do
     if [ "$FRAMES" != "$USUAL" ]; then
         for name in closed thermal; do estimate "$name" "$seed" low-rank "$FRAMES"; done
     fi
-done
-for change in $VARIED; do
-    for method in newton low-rank; do estimate "$(varied_name "$change")" 0 "$method" "$USUAL"; done
+    for change in $VARIED; do
+        for method in newton low-rank; do estimate "$(varied_name "$change")" "$seed" "$method" "$USUAL"; done
+    done
 done
 for seed in $(seq 101 $((100 + EMPTY))); do estimate empty "$seed" low-rank 1000; done
 for seed in $(seq 201 $((200 + $(wc -w <<<"$FAINT")))); do estimate faint "$seed" low-rank "$USUAL"; done

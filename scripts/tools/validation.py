@@ -95,14 +95,16 @@ def sensitivity(runs: Runs) -> Rows:
         row: dict[str, object] = {
             "Change": "none" if name == "zodi" else "`{}` = {}".format(*name[5:].split("@"))
         }
-        row["Speckles"] = f"{runs.read(name, 0, 'truth/mean_speckle_intensity').mean():.2f}"
-        row["Oracle"] = f"{_median_error(runs, name, 0, 'oracle', frames):.3f}"
-        for method in ("newton", "low-rank"):
-            error = runs.error(name, 0, method, frames)
+        errors = {
+            method: np.array([runs.error(name, seed, method, frames) for seed in runs.seeds])
+            for method in ("oracle", "newton", "low-rank")
+        }
+        row["Speckles"] = f"{runs.speckles(name).mean():.2f}"
+        row["Oracle"] = f"{np.median(np.abs(errors.pop('oracle'))):.3f}"
+        for method, error in errors.items():
             row[f"`{method}` (bias)"] = f"{np.median(np.abs(error)):.3f} ({np.median(error):+.3f})"
-        row["Within ±1.96σ, %"] = (
-            f"{100 * np.mean(np.abs(error / runs.result(name, 0, method, frames).sigma) < 1.96):.0f}"
-        )
+        sigma = np.array([runs.result(name, seed, "low-rank", frames).sigma for seed in runs.seeds])
+        row["Within ±1.96σ, %"] = f"{100 * np.mean(np.abs(errors['low-rank'] / sigma) < 1.96):.0f}"
         yield row
 
 
