@@ -11,21 +11,7 @@ RUNS="$OUTPUT/$SIZE/runs"
 FIGURES="$OUTPUT/$SIZE/figures"
 mkdir -p "$RUNS" "$FIGURES"
 
-# Runs are queued, one per core; `finish` waits for them and fails if one did.
-export OPENBLAS_NUM_THREADS=1
-CORES="$(getconf _NPROCESSORS_ONLN)"
-JOBS="${HCIL_JOBS:-$((CORES < 4 ? CORES : 4))}"
-queued=""
-trap 'trap - INT TERM; kill 0' INT TERM
-queue() {
-    while [ "$(jobs -rp | wc -l)" -ge "$JOBS" ]; do sleep 0.2; done
-    { "$@" 2>&1 | sed -E '/^(Observing|Estimating|Fitting|Learning)/d'; } &
-    queued="$queued $!"
-}
-finish() {
-    for job in $queued; do wait "$job"; done
-    queued=""
-}
+source "$ROOT/scripts/queue.sh"
 
 # simulate NAME SEED OPTIONS...: $RUNS/NAME-SEED.h5. An interrupted run never gets that name.
 simulate() { [ -e "$RUNS/$1-$2.h5" ] || queue simulate_now "$RUNS/$1-$2.h5" --seed "${@:2}"; }
