@@ -1,7 +1,8 @@
 """Timing the controller's step and the simulator's optics, each beside its baseline."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from hcil_sim.starlight import Starlight
 from tools.plain_controller import PlainController
 from tools.tables import markdown
 
-_FRAMES = 1000
+_TURNS, _FRAMES_PER_TURN = 10, 100
 Row = dict[str, object]
 
 
@@ -39,36 +40,48 @@ def _row(work: str, seconds: float, baseline: float, note: str) -> Row:
 
 def _hold(
     controller: MaintenanceController | PlainController, star: Starlight, scenario: Scenario
-) -> tuple[float, float]:
-    """Median seconds in the controller's two calls, and the mean speckle intensity."""
-    drift = disturbances(scenario.drift, star.jacobian.shape[1], np.random.default_rng(0))
-    photons, times, speckles = np.random.default_rng(1), [], []
-    for _ in range(_FRAMES):
+) -> Iterator[tuple[float, np.ndarray]]:
+    """Each frame's seconds in the controller's two calls, and its (N,) speckle intensity."""
+    photons = np.random.default_rng(1)
+    for disturbance in disturbances(scenario.drift, star.jacobian.shape[1], np.random.default_rng(0)):
         start = time.perf_counter()
         command = controller.command()
         commanding = time.perf_counter() - start
-        speckles.append(np.abs(star.field(command, next(drift))) ** 2)
-        counts = photons.poisson(speckles[-1] + scenario.scene.dark_current)
+        speckles = np.abs(star.field(command, disturbance)) ** 2
+        counts = photons.poisson(speckles + scenario.scene.dark_current)
         start = time.perf_counter()
         controller.update(counts)
-        times.append(commanding + time.perf_counter() - start)
-    return float(np.median(times)), float(np.mean(speckles))
+        yield commanding + time.perf_counter() - start, speckles
+
+
+def _controller_rows(star: Starlight, scenario: Scenario) -> Iterator[Row]:
+    dark, prior = scenario.scene.dark_current, star.prior()
+    controllers: dict[str, MaintenanceController | PlainController] = {
+        "plain": PlainController(star.jacobian, dark, prior, 0.5, seed=2)
+    }
+    for name, guard in (("unguarded", False), ("guarded", True)):
+        controllers[name] = MaintenanceController(
+            star.jacobian, dark, seed=2, recalibrate_every=0, guard=guard, **prior._asdict()
+        )
+    loops = {name: _hold(controller, star, scenario) for name, controller in controllers.items()}
+    frames: dict[str, list[tuple[float, np.ndarray]]] = {name: [] for name in loops}
+    # They take turns, so that a change in the machine's load falls on all alike.
+    for _ in range(_TURNS):
+        for name, loop in loops.items():
+            frames[name].extend(islice(loop, _FRAMES_PER_TURN))
+    seconds = {name: float(np.median([step for step, _ in run])) for name, run in frames.items()}
+    # The median pixel, since either unguarded filter may lose a pixel by chance, which swamps the mean.
+    held = {name: np.median(np.mean([image for _, image in run], axis=0)) for name, run in frames.items()}
+    for name in ("unguarded", "guarded"):
+        note = f"median pixel's speckles {held[name]:.3f} against {held['plain']:.3f}"
+        yield _row(f"controller step, {name}", seconds[name], seconds["plain"], note)
 
 
 def measure_loop() -> list[Row]:
-    # Half the usual drift, at which the unguarded filters keep lock and their contrasts can be compared.
+    # Half the usual drift, at which the unguarded filters do not run away.
     scenario = Scenario(drift=Drift(zernike_step_nm=0.05), observation=Observation(optics="linear"))
-    hole, dark = prepare_dark_hole(scenario.instrument), scenario.scene.dark_current
-    star, rows = Starlight(scenario, hole), []
-    prior = star.prior()
-    baseline, contrast = _hold(PlainController(star.jacobian, dark, prior, 0.5, seed=2), star, scenario)
-    for guard in (False, True):
-        controller = MaintenanceController(
-            star.jacobian, dark, seed=2, recalibrate_every=0, guard=guard, **prior._asdict()
-        )
-        seconds, held = _hold(controller, star, scenario)
-        note = f"speckles {held:.3f} against {contrast:.3f}"
-        rows.append(_row(f"controller step, {'guarded' if guard else 'unguarded'}", seconds, baseline, note))
+    hole = prepare_dark_hole(scenario.instrument)
+    rows = list(_controller_rows(Starlight(scenario, hole), scenario))
     single, double = (
         Testbed(scenario.instrument, hole.pupil, precision) for precision in (np.float32, np.float64)
     )
