@@ -10,6 +10,8 @@ from estimator_tf.pixelwise.cost import Problem
 
 _LANES = 64
 """Pixels in one compiled call: few enough to stay in cache, and fixed so that XLA compiles once."""
+_LONG_FRAMES, _LONG_LANES = 10_000, 16
+"""A long series has small blocks, whose last slow pixels would leave a wide batch mostly idle."""
 
 
 class Optimizer(NamedTuple):
@@ -57,11 +59,12 @@ def minimize(optimizer: Optimizer, problem: Problem, field: np.ndarray) -> Minim
 def _pack(pixels: np.ndarray, problem: Problem, state: Any) -> list[_Batch]:
     """Deal the working lanes of numpy records into batches, and fill the last with idle copies."""
     working, batches = np.flatnonzero(pixels >= 0), []
-    for start in range(0, len(working), _LANES):
-        own = working[start : start + _LANES]
-        lanes = np.resize(own, _LANES)
+    width = _LONG_LANES if len(problem.counts) > _LONG_FRAMES else _LANES
+    for start in range(0, len(working), width):
+        own = working[start : start + width]
+        lanes = np.resize(own, width)
         taken = [tf.constant(array.take(lanes, axis=-1)) for array in tf.nest.flatten((problem, state))]
-        labels = np.where(np.arange(_LANES) < len(own), pixels[lanes], -1)
+        labels = np.where(np.arange(width) < len(own), pixels[lanes], -1)
         batches.append(_Batch(labels, *tf.nest.pack_sequence_as((problem, state), taken)))
     return batches
 
@@ -77,7 +80,8 @@ def _retire(batch: _Batch, result: Minimum, everything: bool) -> None:
 def _compact(batches: list[_Batch]) -> list[_Batch]:
     """Merge the emptiest batches, as soon as that saves one."""
     batches = sorted(batches, key=lambda batch: np.count_nonzero(batch.pixels >= 0))
-    enough = np.flatnonzero(np.cumsum([np.sum(batch.pixels < 0) for batch in batches]) >= _LANES)
+    idle = np.cumsum([np.sum(batch.pixels < 0) for batch in batches])
+    enough = np.flatnonzero(idle >= [len(batch.pixels) for batch in batches])
     if not len(enough):
         return batches
     merged = tf.nest.map_structure(lambda *parts: np.concatenate(parts, axis=-1), *batches[: enough[0] + 1])
