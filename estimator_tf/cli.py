@@ -113,7 +113,7 @@ def report(
 def export(result: Path, output: Path, fwhm: float | None, force: bool) -> None:
     """Write the estimate, its σ and its S/N map as FITS images."""
     require_writable(output, force, [result])
-    from estimator_tf.export import write_fits
+    from estimator_tf.report.export import write_fits
 
     write_fits(result, fwhm, output)
     click.echo(f"Wrote {output}.")

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from estimator_tf import baselines
+from estimator_tf.baselines import estimates as baselines
 from estimator_tf.check.diagnosis import diagnose
-from estimator_tf.checkpoints import Checkpoints
+from estimator_tf.compute.checkpoints import Checkpoints
+from estimator_tf.compute.runtime import load_tensorflow
+from estimator_tf.compute.scheduling import solve_blocks
+from estimator_tf.compute.workers import cluster_workers, local_workers
 from estimator_tf.inputs.blocks import read_block
 from estimator_tf.inputs.priors import complete_prior
 from estimator_tf.inputs.samples import pixel_blocks
 from estimator_tf.pixelwise.solve import solve_block
 from estimator_tf.result import ResultWriter, create_result
-from estimator_tf.runtime import load_tensorflow
-from estimator_tf.scheduling import solve_blocks
-from estimator_tf.workers import cluster_workers, local_workers
 from hcil_sim.io.bundle import Bundle
 from hcil_sim.io.console import log, progress
 from hcil_sim.io.errors import InputError, require_size

@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import settings
 
-from estimator_tf.runtime import load_tensorflow
+from estimator_tf.compute.runtime import load_tensorflow
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator_tf.importer.conventions import column_major_order, real_row_order
+from estimator_tf.inputs.conventions import column_major_order, real_row_order
 
 _LAYOUTS = (("blocks", "interleaved"), ("interleaved", "blocks"))
 

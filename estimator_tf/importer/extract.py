@@ -3,8 +3,8 @@
 import numpy as np
 
 from estimator_tf.importer.axes import arrange
-from estimator_tf.importer.conventions import column_major_order, real_row_order
 from estimator_tf.importer.sources import Source, load
+from estimator_tf.inputs.conventions import column_major_order, real_row_order
 from hcil_sim.io.errors import InputError
 
 

@@ -11,9 +11,9 @@ import numpy as np
 import tensorflow as tf
 from scipy.linalg import block_diag
 
-from estimator_tf import tensors as tn
+from estimator_tf.compute import tensors as tn
 from estimator_tf.low_rank.linalg import matrix_function
-from estimator_tf.smoother import factorize
+from estimator_tf.pixelwise.smoother import factorize
 
 _LANES = 32
 _LEARNING_ROUNDS = 2

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from estimator_tf.compute.tensors import join_field, split_field
 from estimator_tf.low_rank.linalg import leading_vectors
 from estimator_tf.low_rank.modal import Fit
 from estimator_tf.low_rank.selection import choose
 from estimator_tf.low_rank.tiles import Observation, load_observation
 from estimator_tf.result import labelled
-from estimator_tf.tensors import join_field, split_field
 from hcil_sim.io.bundle import Bundle
 from hcil_sim.io.console import log
 from hcil_sim.io.history import History

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from estimator_tf import tensors as tn
+from estimator_tf.compute import tensors as tn
 from estimator_tf.low_rank.tiles import Tile
 
 _LARGEST_SPREAD = 0.5

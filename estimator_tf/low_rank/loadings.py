@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from estimator_tf import tensors as tn
+from estimator_tf.compute import tensors as tn
 from estimator_tf.low_rank import likelihood
 
 _RIDGE = 1e-4

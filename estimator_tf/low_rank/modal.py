@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 from scipy.linalg import block_diag
 
-from estimator_tf import tensors as tn
+from estimator_tf.compute import tensors as tn
 from estimator_tf.low_rank import likelihood, rank
 from estimator_tf.low_rank.amplitudes import Walk, smooth
 from estimator_tf.low_rank.linalg import leading_vectors, weighted_gram

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from estimator_tf import tensors as tn
+from estimator_tf.compute import tensors as tn
 from estimator_tf.low_rank.likelihood import Terms
 
 _EXCESS_NOISE_SIGNIFICANCE = 4.0

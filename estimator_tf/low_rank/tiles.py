@@ -7,10 +7,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import tensorflow as tf
 
+from estimator_tf.compute.runtime import THREADS
+from estimator_tf.compute.tensors import split_field
 from estimator_tf.inputs.blocks import read_block
 from estimator_tf.inputs.samples import pixel_blocks
-from estimator_tf.runtime import THREADS
-from estimator_tf.tensors import split_field
 from hcil_sim.io.history import History
 from hcil_sim.io.prior import Prior
 

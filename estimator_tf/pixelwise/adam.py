@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from estimator_tf import tensors as tn
+from estimator_tf.compute import tensors as tn
 from estimator_tf.pixelwise import cost as J
 from estimator_tf.pixelwise.curvature import with_prior
 from estimator_tf.pixelwise.optimizer import Optimizer

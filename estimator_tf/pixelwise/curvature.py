@@ -2,9 +2,9 @@
 
 import tensorflow as tf
 
-from estimator_tf import tensors as tn
+from estimator_tf.compute import tensors as tn
 from estimator_tf.pixelwise.cost import Problem
-from estimator_tf.smoother import Smoother, factorize
+from estimator_tf.pixelwise.smoother import Smoother, factorize
 
 
 def with_prior(problem: Problem, curvature: tf.Tensor) -> Smoother:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from estimator_tf.compute.tensors import pack_symmetric, split_field
 from estimator_tf.inputs.blocks import Block
 from estimator_tf.pixelwise.cost import Problem
-from estimator_tf.tensors import pack_symmetric, split_field
 
 _FLATTEST = 1e-6
 _STILLEST = 1e-11

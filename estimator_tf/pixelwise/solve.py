@@ -2,19 +2,19 @@
 
 import numpy as np
 
+from estimator_tf.compute.runtime import load_tensorflow
 from estimator_tf.inputs.blocks import Block
 from estimator_tf.result import labelled
-from estimator_tf.runtime import load_tensorflow
 from hcil_sim.io.bundle import Bundle
 
 
 def solve_block(block: Block, method: str, save_field: bool) -> Bundle:
     """The block's part of each result dataset."""
     load_tensorflow()
+    from estimator_tf.compute.tensors import join_field
     from estimator_tf.pixelwise.cost import constrained_intensity
     from estimator_tf.pixelwise.problem import make_problem
     from estimator_tf.pixelwise.starts import by_adam, by_newton
-    from estimator_tf.tensors import join_field
 
     problem, start = make_problem(block)
     minimum = {"adam": by_adam, "newton": by_newton}[method](problem, start)

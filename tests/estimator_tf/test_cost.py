@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from estimator_tf import tensors as tn
+from estimator_tf.compute import tensors as tn
 from estimator_tf.inputs.blocks import Block
 from estimator_tf.inputs.samples import Samples
 from estimator_tf.pixelwise.cost import constrained_intensity, cost
 from estimator_tf.pixelwise.problem import make_problem
-from estimator_tf.smoother import factorize
+from estimator_tf.pixelwise.smoother import factorize
 from hcil_sim.io.prior import Prior, as_pairs
 from synthetic import complex_normal, covariance_of
 from tools.plain_adam import plain_cost

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
-from estimator_tf.checkpoints import Checkpoints
+from estimator_tf.compute.checkpoints import Checkpoints
+from estimator_tf.compute.workers import Workers
 from estimator_tf.inputs.blocks import Block
-from estimator_tf.workers import Workers
 from hcil_sim.io.bundle import Bundle
 from hcil_sim.io.console import log
 

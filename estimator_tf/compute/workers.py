@@ -7,7 +7,7 @@ from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from estimator_tf.runtime import THREADS
+from estimator_tf.compute.runtime import THREADS
 from hcil_sim.io.errors import InputError
 
 _CONNECT_SECONDS = 10

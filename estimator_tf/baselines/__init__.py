@@ -1,0 +1,1 @@
+"""The estimates that the paper compares its own with. No TensorFlow."""

@@ -1,0 +1,1 @@
+"""How work is computed: TensorFlow's set-up, tensors, checkpoints, threads and the cluster."""
