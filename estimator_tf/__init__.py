@@ -1,9 +1,12 @@
 """Recovers a planet's incoherent light from a history of photon counts and mirror commands.
 
-The `hcil-estimate` command and its files are the public interface. Importing this package does not
-load TensorFlow, and its modules may change.
+The names below, the `hcil-estimate` command and its files are the public interface. Everything in the
+submodules may change. TensorFlow loads only when a fit needs it.
 """
 
+from estimator_tf.api import fit, load
+from estimator_tf.result import Candidate, Result
 from hcil_sim._version import __version__
+from hcil_sim.io.errors import InputError
 
-__all__ = ["__version__"]
+__all__ = ["Candidate", "InputError", "Result", "__version__", "fit", "load"]

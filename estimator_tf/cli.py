@@ -6,14 +6,19 @@ import click
 import numpy as np
 
 from estimator_tf.importer.command import import_command
-from estimator_tf.result import read_result
+from estimator_tf.importer.sources import load, locate
+from estimator_tf.methods import METHODS, require_geometry
+from estimator_tf.result import Result, read_result
 from hcil_sim._version import __version__
 from hcil_sim.io.console import Commands, force_option, log
+from hcil_sim.io.errors import InputError
 from hcil_sim.io.history import History
-from hcil_sim.io.output import require_writable
+from hcil_sim.io.output import replacing, require_writable
+from hcil_sim.io.sky import as_psf
 
 _FILE = click.Path(path_type=Path)
-_METHODS = ("adam", "newton", "low-rank", "ekf", "psf-subtraction")
+_psf_option = click.option("--psf", metavar="SRC", help="Match this centred image in place of the history's.")
+_strict_option = click.option("--strict", is_flag=True, help="Exit with status 1 if there is a warning.")
 _width_option = click.option(
     "--fwhm",
     type=click.FloatRange(0.5, 100),
@@ -34,10 +39,11 @@ main.add_command(import_command)
 @main.command()
 @click.argument("history", type=_FILE)
 @click.option("-o", "--output", type=_FILE, required=True, metavar="RESULT", help="The HDF5 file to write.")
-@click.option("--method", type=click.Choice(_METHODS), default="adam", show_default=True)
+@click.option("--method", type=click.Choice(METHODS), default="adam", show_default=True)
 @click.option("--frames", type=click.IntRange(1), metavar="FIRST_K", help="Use only the first frames.")
 @click.option("--save-field", is_flag=True, help="Also store the open-loop field in every frame.")
-@click.option("--scheduler", metavar="ADDRESS", help="Solve adam or newton on this Dask cluster.")
+@click.option("--scheduler", metavar="ADDRESS", help="Do the work on this Dask cluster.")
+@_strict_option
 @force_option
 def run(
     history: Path,
@@ -46,37 +52,40 @@ def run(
     frames: int | None,
     save_field: bool,
     scheduler: str | None,
+    strict: bool,
     force: bool,
 ) -> None:
     """Estimate the incoherent intensity in each pixel.
 
-    adam is the paper's estimator, and newton reaches the same minimum faster. low-rank is unbiased
-    and gives error bars. ekf and psf-subtraction are baselines. Run an interrupted adam or newton
-    again to resume it.
+    low-rank is unbiased, gives error bars, and models real instruments. adam is the paper's estimator,
+    and newton reaches the same minimum faster. ekf and psf-subtraction are baselines. Run an interrupted
+    command again to resume it.
     """
     from estimator_tf.estimate import Settings, estimate
 
     require_writable(output, force, [history])
-    estimate(history, output, Settings(method, frames, save_field, scheduler))
-    result = read_result(output)
+    result = estimate(history, output, Settings(method, frames, save_field, scheduler))
     blank = np.isnan(result.incoherent)
     if short := np.sum(~result.converged & ~blank):
-        log.warning(f"{short} pixel(s) did not converge; see the 'converged' dataset.")
+        log.info(f"{short} pixel(s) did not converge; see the 'converged' dataset.")
     click.echo(
         f"Wrote {output}: {len(blank)} pixels, {blank.sum()} with no usable data; "
         f"{result.cosmic_rays} cosmic rays left out."
     )
+    if strict and result.warnings:
+        raise SystemExit(1)
 
 
 @main.command()
 @click.argument("history", type=_FILE)
-@click.option("--strict", is_flag=True, help="Exit with status 1 if there is a warning.")
+@_strict_option
 def check(history: Path, strict: bool) -> None:
     """Summarise a history, and test whether its dither explains its counts."""
     from estimator_tf.check.diagnosis import diagnose
     from estimator_tf.check.summary import summarize
 
     with History(history) as opened:
+        require_geometry(opened)
         diagnosis = diagnose(opened)
         click.echo(summarize(opened, diagnosis))
     for warning in diagnosis.warnings:
@@ -92,28 +101,71 @@ def check(history: Path, strict: bool) -> None:
 @click.option("-o", "--output", type=_FILE, required=True, metavar="FILE.png|.pdf")
 @click.option("--history", type=_FILE, help="Adds the intensity over time and, if simulated, truth and error.")
 @click.option("--compare", type=_FILE, metavar="RESULT", help="Draw another estimate of the same pixels too.")
+@click.option(
+    "--table", type=_FILE, metavar="FILE.csv", help="Also write the candidates, with position errors."
+)
+@_psf_option
 @_width_option
 @force_option
 def report(
-    result: Path, output: Path, history: Path | None, compare: Path | None, fwhm: float | None, force: bool
+    result: Path,
+    output: Path,
+    history: Path | None,
+    compare: Path | None,
+    table: Path | None,
+    psf: str | None,
+    fwhm: float | None,
+    force: bool,
 ) -> None:
     """Draw the estimate, its S/N map and contrast curve, and list the candidates."""
-    require_writable(output, force, [path for path in (result, history, compare) if path])
-    from estimator_tf.report.page import write_report
+    paths = [path for path in (result, compare) if path]
+    for target in filter(None, (output, table)):
+        require_writable(target, force, [*paths, *filter(None, [history]), *_files(psf)])
+    if output.suffix.lower() not in (".png", ".pdf"):
+        raise InputError(f"{output}: a report is a picture. End its name with .png or .pdf.")
+    if table and table.resolve() == output.resolve():
+        raise InputError(f"{table} is also the picture. Give the table another name.")
+    results = [_read(path, psf, fwhm, needs_mask=bool(table)) for path in paths]
+    if len({len(each.incoherent) for each in results}) > 1:
+        raise InputError(f"{result} and {compare} have different pixels. Compare results of one instrument.")
+    from estimator_tf.report.page import make_report
+    from estimator_tf.report.table import write_table
 
-    click.echo(write_report([path for path in (result, compare) if path], history, fwhm, output))
-    click.echo(f"Wrote {output}.")
+    page = make_report(results, history, fwhm)
+    for warning in page.warnings:
+        log.warning(warning)
+    with replacing(output) as temporary:
+        page.figure.savefig(temporary, format=output.suffix[1:].lower())
+        if table and page.detection:
+            write_table(results[0], page.detection, table)
+    click.echo(page.text)
+    click.echo(f"Wrote {output}{f' and {table}' if table else ''}.")
 
 
 @main.command()
 @click.argument("result", type=_FILE)
 @click.option("-o", "--output", type=_FILE, required=True, metavar="FILE.fits")
+@_psf_option
 @_width_option
 @force_option
-def export(result: Path, output: Path, fwhm: float | None, force: bool) -> None:
+def export(result: Path, output: Path, psf: str | None, fwhm: float | None, force: bool) -> None:
     """Write the estimate, its σ and its S/N map as FITS images."""
-    require_writable(output, force, [result])
+    require_writable(output, force, [result, *_files(psf)])
     from estimator_tf.report.export import write_fits
 
-    write_fits(result, fwhm, output)
+    found = _read(result, psf, fwhm, needs_mask=True)
+    for warning in found.warnings:
+        log.warning(warning)
+    write_fits(found, fwhm, output)
     click.echo(f"Wrote {output}.")
+
+
+def _files(source: str | None) -> list[Path]:
+    return locate(source)[0] if source else []
+
+
+def _read(path: Path, psf: str | None, fwhm: float | None, needs_mask: bool) -> Result:
+    result = read_result(path)
+    if needs_mask and result.sky.mask is None:
+        raise InputError(f"{path} has no mask, so its pixels make no image. Import the history with --mask.")
+    return result.matched_to(as_psf(load(psf).values, f"--psf {psf}") if psf else None, fwhm)

@@ -1,32 +1,38 @@
-"""From a history file to a result file, by any method."""
+"""From a history to a result, by any method. This joins the steps."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import h5py
+import numpy as np
+
 from estimator_tf.baselines import estimates as baselines
-from estimator_tf.check.diagnosis import diagnose
-from estimator_tf.compute.checkpoints import Checkpoints
+from estimator_tf.check.diagnosis import Diagnosis, diagnose
+from estimator_tf.compute.checkpoints import Checkpoints, fingerprint
 from estimator_tf.compute.runtime import load_tensorflow
 from estimator_tf.compute.scheduling import solve_blocks
 from estimator_tf.compute.workers import cluster_workers, local_workers
 from estimator_tf.inputs.blocks import read_block
 from estimator_tf.inputs.priors import complete_prior
 from estimator_tf.inputs.samples import pixel_blocks
+from estimator_tf.methods import METHODS, require_modelled
 from estimator_tf.pixelwise.solve import solve_block
-from estimator_tf.result import ResultWriter, create_result
+from estimator_tf.result import Result, ResultWriter
 from hcil_sim.io.bundle import Bundle
 from hcil_sim.io.console import log, progress
-from hcil_sim.io.errors import InputError, require_size
+from hcil_sim.io.errors import InputError
+from hcil_sim.io.hdf5 import in_memory
 from hcil_sim.io.history import History
-from hcil_sim.io.output import require_space
+from hcil_sim.io.output import create_hdf5, require_space
 from hcil_sim.io.prior import Prior
 
 Pieces = Iterator[tuple[slice, Bundle]]
-_MOST_JOINT_SAMPLES = 1_000_000_000
 _FEWEST_JOINT_FRAMES = 40
+_MOST_UNCONVERGED = 0.02
 
 
 @dataclass(frozen=True)
@@ -37,62 +43,87 @@ class Settings:
     scheduler: str | None = None
 
     def __post_init__(self) -> None:
-        if self.scheduler and self.method not in ("adam", "newton"):
-            raise InputError(f"--scheduler serves adam and newton, not {self.method}. Leave it out.")
+        if self.method not in METHODS:
+            raise InputError(f"There is no method {self.method!r}. Give one of {', '.join(METHODS)}.")
+        if self.frames is not None and not (isinstance(self.frames, int | np.integer) and self.frames > 0):
+            raise InputError(f"frames is {self.frames!r}. Give a whole number above 0.")
+        if self.scheduler and self.method not in ("adam", "newton", "low-rank"):
+            raise InputError(f"--scheduler serves adam, newton and low-rank, not {self.method}. Leave it out.")
         if self.save_field and self.method == "psf-subtraction":
             raise InputError("psf-subtraction estimates no field. Leave out --save-field.")
 
 
-def estimate(source: Path, output: Path, settings: Settings) -> None:
-    """Check the history, estimate its incoherent light, and write the result."""
+def estimate(source: Path | h5py.File, output: Path | None, settings: Settings) -> Result:
+    """Check the history and estimate its incoherent light. A result written to `output` is returned less its field."""
     checkpoints = Checkpoints(output, f"{settings.method} {settings.save_field}")
     with History(source, settings.frames) as history:
+        require_modelled(history, settings.method)
         _require_room(history, output, settings)
-        with create_result(output, history) as result:
-            result.annotate(method=settings.method, frames=history.frames, save_field=settings.save_field)
-            result.annotate(history=source.name.encode(errors="replace").decode())
-            _warn(history, result, diagnose(history).warnings)
-            for pixels, datasets in _pieces(history, settings, result, checkpoints):
-                result.store(pixels, datasets)
+        with create_hdf5(output) if output else in_memory("the result") as file:
+            writer = ResultWriter(file, history.sky, history.dark_current)
+            writer.annotate(method=settings.method, frames=history.frames, save_field=settings.save_field)
+            writer.annotate(history=history.path.name.encode(errors="replace").decode())
+            if settings.method == "low-rank":
+                _jointly(history, settings, writer, checkpoints)
+            else:
+                _pixel_by_pixel(history, settings, writer, checkpoints)
+            result = writer.result(with_field=output is None)
     checkpoints.clear()
+    return result
 
 
-def _warn(history: History, result: ResultWriter, warnings: list[str]) -> None:
+def _warn(history: History, writer: ResultWriter, warnings: list[str]) -> None:
     """Show the warnings now, and keep them in the result for the report."""
     for warning in warnings:
         log.warning(f"{history.path}: {warning}")
-    result.add_warnings(warnings)
+    writer.add_warnings(warnings)
 
 
-def _require_room(history: History, output: Path, settings: Settings) -> None:
-    if settings.method == "low-rank":
-        require_size((history.frames, history.pixels), f"{history.path}, for low-rank,", _MOST_JOINT_SAMPLES)
-        if history.frames < _FEWEST_JOINT_FRAMES:
-            raise InputError(f"{history.path}: low-rank needs {_FEWEST_JOINT_FRAMES} frames. Use newton.")
-    require_space(output, history.pixels * (64 + 16 * history.frames * settings.save_field))
+def _require_room(history: History, output: Path | None, settings: Settings) -> None:
+    if settings.method == "low-rank" and history.frames < _FEWEST_JOINT_FRAMES:
+        raise InputError(f"{history.path}: low-rank needs {_FEWEST_JOINT_FRAMES} frames. Use newton.")
+    if output:
+        require_space(output, history.pixels * (64 + 16 * history.bands * history.frames * settings.save_field))
 
 
-def _pieces(history: History, settings: Settings, result: ResultWriter, checkpoints: Checkpoints) -> Pieces:
+def _pixel_by_pixel(
+    history: History, settings: Settings, writer: ResultWriter, checkpoints: Checkpoints
+) -> None:
+    _warn(history, writer, diagnose(history).warnings)
+    if history.actuator_mask is not None:
+        log.info(
+            f"{settings.method} takes the Jacobian as it is; only low-rank fits the mirrors of actuator_mask."
+        )
+    for pixels, datasets in _pieces(history, settings, writer, checkpoints):
+        writer.store(pixels, datasets)
+    result = writer.result()
+    if (short := np.mean(~result.converged & np.isfinite(result.incoherent))) > _MOST_UNCONVERGED:
+        _warn(
+            history,
+            writer,
+            [f"The fit did not settle in {short:.0%} of the pixels; see the 'converged' dataset."],
+        )
+
+
+def _pieces(history: History, settings: Settings, writer: ResultWriter, checkpoints: Checkpoints) -> Pieces:
     if settings.method == "psf-subtraction":
         if history.reference_intensity is None:
-            log.warning(
-                f"{history.path} has no reference_intensity, so its first {baselines.REFERENCE_FRAMES} "
-                "frames stand in. They hold the planet too, which is then subtracted."
+            stand_in = (
+                f"There is no reference_intensity, so the first {baselines.REFERENCE_FRAMES} frames stand in."
             )
+            _warn(history, writer, [f"{stand_in} They hold the planet too, which is then subtracted."])
         return ((pixels, baselines.psf_subtraction(history, pixels)) for pixels in pixel_blocks(history))
     prior, learned = complete_prior(history)
-    result.annotate(learned_prior=" ".join(learned))
+    writer.annotate(learned_prior=" ".join(learned))
     if settings.method == "ekf":
         blocks = pixel_blocks(history)
         return (
             (pixels, baselines.online_filter(history, prior, pixels, settings.save_field)) for pixels in blocks
         )
-    if settings.method == "low-rank":
-        return _jointly(history, prior, settings, result)
-    return _pixel_by_pixel(history, prior, settings, checkpoints)
+    return _minimized(history, prior, settings, checkpoints)
 
 
-def _pixel_by_pixel(history: History, prior: Prior, settings: Settings, checkpoints: Checkpoints) -> Pieces:
+def _minimized(history: History, prior: Prior, settings: Settings, checkpoints: Checkpoints) -> Pieces:
     blocks = ((pixels, read_block(history, prior, pixels)) for pixels in pixel_blocks(history))
     solve = partial(solve_block, method=settings.method, save_field=settings.save_field)
     with ExitStack() as stack:
@@ -105,11 +136,41 @@ def _pixel_by_pixel(history: History, prior: Prior, settings: Settings, checkpoi
             yield pixels, datasets
 
 
-def _jointly(history: History, prior: Prior, settings: Settings, result: ResultWriter) -> Pieces:
-    load_tensorflow()
-    from estimator_tf.low_rank.estimate import estimate_jointly
+def _jointly(history: History, settings: Settings, writer: ResultWriter, checkpoints: Checkpoints) -> None:
+    from estimator_tf.low_rank.observation import Observation
 
-    attributes, warnings, pieces = estimate_jointly(history, prior, settings.save_field)
-    result.annotate(**attributes)
-    _warn(history, result, warnings)
-    return pieces
+    def prepare() -> tuple[Diagnosis, Observation, str]:
+        diagnosis = diagnose(history)
+        observation = Observation(history, diagnosis.bad_frames)
+        return diagnosis, observation, fingerprint(observation.inputs())
+
+    with ThreadPoolExecutor(1) as pool:  # Neither needs the other, and each takes seconds.
+        prepared = pool.submit(prepare)
+        load_tensorflow()
+        diagnosis, observation, key = prepared.result()
+    from estimator_tf.compute.sweeps import sweeper
+    from estimator_tf.low_rank import resuming
+    from estimator_tf.low_rank.datasets import describe
+    from estimator_tf.low_rank.estimate import estimate_jointly
+    from estimator_tf.verdict.verdict import judge
+
+    _warn(history, writer, diagnosis.warnings)
+    resumed = resuming.resume(observation, checkpoints.load(key := checkpoints.key(key)))
+    with sweeper(settings.scheduler) as passes:
+        found = estimate_jointly(
+            observation, passes, resumed, lambda now: checkpoints.save(key, resuming.pack(observation, now))
+        )
+    by_pixel, others, outcome = describe(found)
+    writer.annotate(learned_prior="", **found.attributes)
+    writer.store(slice(None), by_pixel)
+    writer.file.update(others)
+    for pixels, field in found.fields() if settings.save_field else ():
+        field = np.where(observation.usable[pixels], field, np.complex64(np.nan))
+        writer.store(pixels, {"field": field if history.bands > 1 else field[:, 0]})
+    log.info(
+        "Drift model: {drift_model}, {rank} learned modes. Jacobian gain: {jacobian_gain:.4f} ± "
+        "{jacobian_gain_sigma:.4f}. Unmodelled starlight taken out: {unexplained_intensity:.4f} photons.".format(
+            **found.attributes
+        )
+    )
+    _warn(history, writer, judge(outcome, writer.result(), bool(diagnosis.faults)))

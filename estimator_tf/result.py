@@ -1,34 +1,82 @@
-"""The result file."""
+"""The result, and its file."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import h5py
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hcil_sim.io.bundle import Bundle
-from hcil_sim.io.errors import MAX_PIXELS, require_size
+from hcil_sim.io.errors import MAX_PIXELS, InputError, require_size
 from hcil_sim.io.hdf5 import CheckedFile, Format
-from hcil_sim.io.history import History
-from hcil_sim.io.output import OutputFile, create_hdf5
-from hcil_sim.io.sky import Sky, read_sky
+from hcil_sim.io.output import create_hdf5, require_writable
+from hcil_sim.io.sky import Sky, as_psf, read_sky
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from estimator_tf.detection.matched_filter import Detection
 
 RESULT = Format("hcil-estimate", 1, "`hcil-estimate run`")
 
 
-@dataclass(frozen=True)
+class Candidate(NamedTuple):
+    """A point source. Its flux is its peak, in photons per pixel per frame; `x` and `y` are in the sky's unit."""
+
+    row: float
+    column: float
+    flux: float
+    flux_error: float
+    false_alarm_probability: float
+    x: float
+    y: float
+    x_error: float
+    y_error: float
+
+    @property
+    def snr(self) -> float:
+        return self.flux / self.flux_error
+
+
+class Views(NamedTuple):
+    """The estimate in each of V pointings: the target's rolls, and the reference star."""
+
+    incoherent: np.ndarray
+    """(V, N)."""
+    covariance: np.ndarray
+    """(V, V, N) of each pixel's own noise."""
+    errors: np.ndarray
+    """(S, V, N) random draws of the errors that pixels share."""
+    roll: np.ndarray
+    """(V,) degrees; NaN for the reference star."""
+    flux: np.ndarray
+    """(V,) the star's mean brightness."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """An estimate of N pixels, in photons per pixel per frame."""
 
     incoherent: np.ndarray
+    """(N,) with the dark current, in the camera's frame; NaN where a pixel has no sample."""
     sigma: np.ndarray | None
+    """(N,) its standard error, if the method has one."""
     converged: np.ndarray
     dark_current: np.ndarray
     cosmic_rays: int
     sky: Sky
     attributes: Mapping[str, Any]
+    """Those of the result file."""
+    datasets: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """The file's datasets, by name."""
+    views: Views | None = None
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.method}: {len(self.incoherent)} pixels, {len(self.warnings)} warning(s)>"
 
     @property
     def method(self) -> str:
@@ -36,8 +84,60 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
-        """What the check of the history, and the method, found when this was made."""
+        """What casts doubt on the estimate; empty if nothing does."""
         return str(self.attributes.get("warnings", "")).splitlines()
+
+    def image(self) -> np.ndarray:
+        """(H, W) the estimate, NaN outside the dark hole. With rolls or a reference star, the sky at roll 0."""
+        separate = self.views is not None and len(self.views.roll) > 1
+        return self._masked().sky.image(self._search(None, None).image if separate else self.incoherent)
+
+    def candidates(self, *, psf: ArrayLike | None = None, fwhm: float | None = None) -> list[Candidate]:
+        """The point sources above 3.5σ, strongest first. `psf`, or a Gaussian `fwhm` pixels wide, replaces the PSF."""
+        return self._search(psf, fwhm).candidates
+
+    def contrast_curve(
+        self, *, psf: ArrayLike | None = None, fwhm: float | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Separations, and the 5σ limit at each: a contrast if the history gave the scale, else a peak flux."""
+        from estimator_tf.detection.matched_filter import contrast_curve
+
+        separations, limits = contrast_curve(self, self._search(psf, fwhm))
+        return separations, limits / (self.sky.photons_per_contrast or 1)
+
+    def plot(self, *, psf: ArrayLike | None = None, fwhm: float | None = None) -> "Figure":
+        """The page of `hcil-estimate report`. It belongs to no window: call its `savefig`, or show it in a notebook."""
+        from estimator_tf.report.page import make_report
+
+        return make_report([self.matched_to(psf, fwhm)], None, fwhm).figure
+
+    def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write the file that `hcil-estimate run` would. An existing one is replaced only with `force`."""
+        require_writable(Path(path), force)
+        with create_hdf5(Path(path)) as file:
+            file.attrs.update(self.attributes)
+            self.sky.write(file)
+            file.update({name: values for name, values in self.datasets.items() if name not in file})
+
+    def matched_to(self, psf: ArrayLike | None, fwhm: float | None) -> "Result":
+        """With that PSF, if one is given."""
+        if fwhm is not None and (psf is not None or not 0.5 <= fwhm <= 100):
+            raise InputError("Give either a PSF, or a Gaussian's FWHM of 0.5 to 100 pixels.")
+        return (
+            self
+            if psf is None
+            else replace(self, sky=replace(self.sky, psf=as_psf(np.asarray(psf), "The PSF")))
+        )
+
+    def _masked(self) -> "Result":
+        if self.sky.mask is None:
+            raise InputError("The result has no mask, so its pixels make no image. Give the history a mask.")
+        return self
+
+    def _search(self, psf: ArrayLike | None, fwhm: float | None) -> "Detection":
+        from estimator_tf.detection.matched_filter import detect
+
+        return detect(self._masked().matched_to(psf, fwhm), fwhm)
 
 
 def labelled(datasets: Bundle, usable: np.ndarray, hits: np.ndarray) -> Bundle:
@@ -52,45 +152,61 @@ def labelled(datasets: Bundle, usable: np.ndarray, hits: np.ndarray) -> Bundle:
 class ResultWriter:
     """Fills a result's datasets a block of pixels at a time."""
 
-    def __init__(self, file: OutputFile, pixels: int) -> None:
-        self._file, self._pixels = file, pixels
+    def __init__(self, file: h5py.File, sky: Sky, dark_current: np.ndarray) -> None:
+        self.file, self._pixels = file, len(dark_current)
+        RESULT.stamp(file, 1)
+        sky.write(file)
+        file["dark_current"], file.attrs["warnings"] = dark_current, ""
 
     def annotate(self, **attributes: Any) -> None:
-        self._file.attrs.update(attributes)
+        self.file.attrs.update(attributes)
 
     def add_warnings(self, warnings: list[str]) -> None:
-        self.annotate(warnings="\n".join([*self._file.attrs.get("warnings", "").splitlines(), *warnings]))
+        self.annotate(warnings="\n".join([*self.file.attrs["warnings"].splitlines(), *warnings]))
 
     def store(self, pixels: slice, datasets: Bundle) -> None:
+        """Datasets whose last axis is those pixels."""
         for name, values in datasets.items():
-            if name not in self._file:
-                chunks = (min(len(values), 1024), min(self._pixels, 64)) if values.ndim == 2 else None
-                self._file.create_dataset(name, (*values.shape[:-1], self._pixels), values.dtype, chunks=chunks)
-            self._file[name][..., pixels] = values
-        self._file.flush()
+            if name not in self.file:
+                rows = (min(len(values), 1024), *values.shape[1:-1], min(self._pixels, 64))
+                shape, chunks = (*values.shape[:-1], self._pixels), rows if name == "field" else None
+                self.file.create_dataset(name, shape, values.dtype, chunks=chunks)
+            self.file[name][..., pixels] = values
+        self.file.flush()
+
+    def result(self, with_field: bool = False) -> Result:
+        """What is stored so far."""
+        return result_in(CheckedFile(self.file, RESULT), with_field)
 
 
-@contextmanager
-def create_result(path: Path, history: History) -> Iterator[ResultWriter]:
-    """A result that appears at `path` once the block has ended well."""
-    with create_hdf5(path) as file:
-        RESULT.stamp(file)
-        history.sky.write(file)
-        file["dark_current"] = history.dark_current
-        yield ResultWriter(file, history.pixels)
-
-
-def read_result(path: Path) -> Result:
+def read_result(path: Path, with_field: bool = False) -> Result:
     with CheckedFile(path, RESULT) as file:
-        shape = file.shape("incoherent", (None,))
-        require_size(shape, f"{path}: 'incoherent'", MAX_PIXELS)
-        converged, dark_current = file.optional("converged", shape), file.optional("dark_current", shape, ())
-        return Result(
-            file.required("incoherent", shape, finite=False),
-            file.optional("sigma", shape, finite=False),
-            np.ones(shape, bool) if converged is None else converged != 0,
-            np.zeros(shape) + (0 if dark_current is None else dark_current),
-            int(file.required("cosmic_rays", shape).sum()) if "cosmic_rays" in file else 0,
-            read_sky(file, shape[0]),
-            file.attributes(),
-        )
+        return result_in(file, with_field)
+
+
+def result_in(file: CheckedFile, with_field: bool) -> Result:
+    shape = file.shape("incoherent", (None,))
+    require_size(shape, f"{file.path}: 'incoherent'", MAX_PIXELS)
+    converged, dark_current = file.optional("converged", shape), file.optional("dark_current", shape, ())
+    names = [name for name in file.members() if with_field or name != "field"]
+    for name in names:
+        require_size(file.stored_shape(name), f"{file.path}: '{name}'")
+    return Result(
+        file.required("incoherent", shape, finite=False),
+        file.optional("sigma", shape, finite=False),
+        np.ones(shape, bool) if converged is None else converged != 0,
+        np.zeros(shape) + (0 if dark_current is None else dark_current),
+        int(file.required("cosmic_rays", shape).sum()) if "cosmic_rays" in file else 0,
+        read_sky(file, shape[0]),
+        file.attributes(),
+        {name: file.read(name) for name in names},
+        _views(file, shape[0]) if "views" in file else None,
+    )
+
+
+def _views(file: CheckedFile, pixels: int) -> Views:
+    (count,) = file.shape("views/roll", (None,))
+    shapes = ((count, pixels), (count, count, pixels), (None, count, pixels), (count,), (count,))
+    return Views(
+        *(file.required(f"views/{name}", shape, finite=False) for name, shape in zip(Views._fields, shapes))
+    )

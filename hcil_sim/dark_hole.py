@@ -10,8 +10,8 @@ from hcil_sim.cache import cached
 from hcil_sim.control.probing import DIGGING_SCHEDULE, dig
 from hcil_sim.io.bundle import Bundle
 from hcil_sim.io.console import log, progress
+from hcil_sim.optics.band import Band
 from hcil_sim.optics.pupil import design_pupil, load_pupil
-from hcil_sim.optics.testbed import Testbed
 from hcil_sim.scenario import Instrument
 
 
@@ -21,9 +21,9 @@ class DarkHole(NamedTuple):
     setting: np.ndarray
     """(A,) nanometres."""
     contrast: np.ndarray
-    """(N,) the last image of the dig."""
+    """(N,) the last image of the dig, over the whole band."""
     jacobian: np.ndarray
-    """(N, A) √contrast per nanometre: a perfect calibration at `setting`."""
+    """(L, N, A) √contrast per nanometre: a perfect calibration at `setting`."""
 
 
 def prepare_dark_hole(instrument: Instrument) -> DarkHole:
@@ -34,38 +34,49 @@ def prepare_dark_hole(instrument: Instrument) -> DarkHole:
     else:
         pupil = cached("pupil", settings, lambda: _design(instrument))["pupil"]
     hole = DarkHole(pupil, **cached("dark-hole", settings + pupil.tobytes(), lambda: _dig(instrument, pupil)))
-    if hole.contrast.mean() > instrument.target_contrast:
+    if hole.contrast.mean() > instrument.target_contrast * (1 + 1e-6):
+        cause = "A narrower band goes deeper." if instrument.bandwidth else ""
         log.warning(
             f"The dark hole stops at a contrast of {hole.contrast.mean():.2g}, short of "
-            f"{instrument.target_contrast:.2g}. The pupil must darken wedges along its x axis (columns)."
+            f"{instrument.target_contrast:.2g}. {cause or 'The pupil must darken wedges along its x axis (columns).'}"
         )
     return hole
 
 
 def _design(instrument: Instrument) -> Bundle:
     with progress("Designing the shaped pupil", 1) as advance:
-        pupil = design_pupil(instrument)
+        # At the band's ends the wedges lie at other angles in the light's own λ/D.
+        inner, outer = (
+            instrument.inner_angle / (1 + instrument.bandwidth / 2),
+            instrument.outer_angle / (1 - instrument.bandwidth / 2),
+        )
+        pupil = design_pupil(replace(instrument, inner_angle=inner, outer_angle=outer, bandwidth=0.0))
         advance(1)
     return {"pupil": pupil}
 
 
 def _dig(instrument: Instrument, pupil: np.ndarray) -> Bundle:
-    """Dig with noise-free images, as on a bright calibration source."""
-    testbed, stages = Testbed(instrument, pupil), len(DIGGING_SCHEDULE) + 1
+    """Dig with noise-free images, as on a bright calibration source, through a filter for each wavelength."""
+    testbed, stages = Band(instrument, pupil), len(DIGGING_SCHEDULE) + 1
+    bands = len(testbed.wavelengths)
     with progress("Digging the dark hole", stages) as advance:
 
         def calibrate(setting: np.ndarray) -> np.ndarray:
             jacobian = testbed.jacobian(setting)
             advance(1)
-            return jacobian
+            return jacobian.reshape(-1, testbed.actuators)
 
         hole = dig(
-            lambda command: np.abs(testbed.field(command)).astype(float) ** 2,
+            lambda command: np.abs(testbed.field(command)).ravel().astype(float) ** 2,
             calibrate,
             np.zeros(testbed.actuators),
-            instrument.target_contrast,
+            instrument.target_contrast / bands,
             np.random.default_rng(instrument.error_seed),
         )
-        jacobian = np.ascontiguousarray(calibrate(hole.setting))
+        jacobian = calibrate(hole.setting).reshape(bands, -1, testbed.actuators)
         advance(stages)
-    return {"setting": hole.setting, "contrast": hole.intensity, "jacobian": jacobian}
+    return {
+        "setting": hole.setting,
+        "contrast": hole.intensity.reshape(bands, -1).sum(axis=0),
+        "jacobian": jacobian,
+    }

@@ -14,48 +14,59 @@ from hcil_sim.io.history_writer import BATCH_FRAMES, Batch, Header
 from hcil_sim.io.sky import Sky
 from hcil_sim.scenario import Scenario
 from hcil_sim.scenario_file import to_toml
+from hcil_sim.scene import IncoherentLight
+from hcil_sim.schedule import plan
 from hcil_sim.starlight import Starlight
 
 
 class Simulation:
-    """One scenario. Drift, dither, photons and calibration each have a random stream of their own."""
+    """One scenario. Drift, dither, photons, calibration and schedule each have a random stream of their own."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario, scene, control = scenario, scenario.scene, scenario.control
-        drift, dither, photons, calibration = np.random.SeedSequence(scenario.observation.seed).spawn(4)
+        self._scenario, control = scenario, scenario.control
+        drift, dither, photons, calibration, moods = np.random.SeedSequence(scenario.observation.seed).spawn(5)
         self._hole = prepare_dark_hole(scenario.instrument)
+        self.contrast = float(self._hole.contrast.mean())
         self._star = Starlight(scenario, self._hole)
-        self._prior = self._star.prior()
-        pixels, actuators = self._star.jacobian.shape
+        self._prior, self._light = self._star.prior(), IncoherentLight(scenario.scene, self._star)
+        self._conditions = plan(scenario, np.random.default_rng(moods))
+        bands, pixels, actuators = self._star.jacobian.shape
+        self._bands = slice(None) if bands > 1 else 0
+        """Drops the wavelength axis of a monochromatic run."""
         self._drift = disturbances(scenario.drift, actuators, np.random.default_rng(drift))
         self._detector = PhotonCounter(
             scenario.detector, scenario.observation.frames, pixels, np.random.default_rng(photons)
         )
-        planet = self._star.testbed.planet(self._hole.setting, scene.planet_x, scene.planet_y)
-        self._planet = scene.planet_peak * planet
-        self._incoherent = scene.dark_current + scene.zodi + self._planet
         scatter = control.jacobian_scatter * np.random.default_rng(calibration).standard_normal(actuators)
-        self._jacobian = (self._star.jacobian * control.jacobian_gain * (1 + scatter)).astype(np.complex64)
+        self._errors = (control.jacobian_gain * (1 + scatter)).astype(np.float32)
+        self._jacobian = self._star.jacobian[self._bands] * self._errors
         self.controller = self._make_controller(dither)
 
     def header(self) -> Header:
         """The part of the history that is known before the first frame."""
-        scenario, scene, testbed = self._scenario, self._scenario.scene, self._star.testbed
+        scenario, scene, band = self._scenario, self._scenario.scene, self._star.band
         datasets = {
             "jacobian": self._jacobian,
             "dark_current": scene.dark_current,
             "reference_intensity": self._star.reference_intensity,
-            "truth/incoherent": self._incoherent,
-            "truth/planet": self._planet,
+            "truth/incoherent": self._mean_target_light(),
+            "truth/planet": self._light.planet(),
             "truth/pupil": self._hole.pupil,
             **{f"prior/{name}": values for name, values in self._prior._asdict().items()},
+            **{f"detector/{name}": value for name, value in scenario.detector.description.items()},
         }
         if scenario.detector.read_noise:
             datasets["read_noise"] = scenario.detector.read_noise
-        center = (len(testbed.mask) - 1) / 2
-        psf = testbed.psf(self._hole.setting, scene.planet_x, scene.planet_y)
+        if len(band.wavelengths) > 1:
+            datasets["wavelengths"] = scenario.instrument.wavelength_nm * band.wavelengths
+        if scenario.control.misregistered:
+            datasets["actuator_mask"] = np.stack([band.mirror.active] * 2)
+        if scenario.control.jacobian_scatter:
+            datasets["truth/actuator_gain"] = 1 / self._errors
+        center = (len(band.mask) - 1) / 2
+        psf = band.psf(self._hole.setting, scene.planet_x, scene.planet_y)
         scale = scenario.instrument.pixels_per_lambda_over_d
-        sky = Sky(testbed.mask, scale, (center, center), psf, scene.photons_per_contrast)
+        sky = Sky(band.mask, scale, (center, center), psf, scene.photons_per_contrast)
         attributes = {
             "seed": scenario.observation.seed,
             "scenario": to_toml(scenario),
@@ -63,31 +74,51 @@ class Simulation:
         }
         return Header(datasets, sky, attributes)
 
+    def _mean_target_light(self) -> np.ndarray:
+        """(N,) the incoherent light in the camera's frame, over the target's exposure."""
+        target = ~self._conditions.reference
+        if not target.any():
+            return self._light.steady(0, 1, False)
+        exposure, roll = self._conditions.exposure[target], self._conditions.roll[target]
+        flux, (rolls, place) = (
+            np.average(self._conditions.flux[target], weights=exposure),
+            np.unique(roll.round(1), return_inverse=True),
+        )
+        images = [self._light.steady(each, flux, False) for each in rolls]
+        return np.average(images, axis=0, weights=np.bincount(place, exposure))
+
     def batches(self) -> Iterator[Batch]:
         """The history's growing datasets, a batch of frames at a time."""
-        frames = self._scenario.observation.frames
+        frames, in_use = self._scenario.observation.frames, self._conditions.in_use
         rows = [self._filter_row()]
-        for frame in range(frames):
-            rows.append(self._observe(frame))
-            if (frame + 1) % BATCH_FRAMES == 0 or frame + 1 == frames:
-                yield self._batch(rows)
-                rows = []
+        for start in range(0, frames, BATCH_FRAMES):
+            span = slice(start, min(start + BATCH_FRAMES, frames))
+            rows += [self._observe(frame) for frame in range(span.start, span.stop)]
+            yield self._batch(rows) | {name: getattr(self._conditions, name)[span] for name in in_use}
+            rows = []
 
-    def _batch(self, rows: list[dict[str, Any]]) -> Batch:
+    def _batch(self, rows: list[dict[str, Any]]) -> dict[str, np.ndarray]:
         batch = {name: np.array([row[name] for row in rows if name in row]) for name in rows[-1]}
-        estimate = batch["ekf/field"][-len(batch["counts"]) :] + batch["commands"] @ self._jacobian.T
-        return {"truth/field_error": np.mean(np.abs(estimate - batch.pop("field")) ** 2, axis=1), **batch}
+        true, pixels = batch.pop("field"), batch["counts"].shape[1]
+        control = batch["commands"] @ self._jacobian.reshape(-1, self._jacobian.shape[-1]).T
+        error = batch["ekf/field"][-len(true) :].reshape(control.shape) + control - true.reshape(control.shape)
+        return {"truth/field_error": np.sum(np.abs(error) ** 2, axis=1) / pixels, **batch}
 
     def _filter_row(self) -> dict[str, Any]:
         controller = self.controller
         return {"ekf/field": controller.field, "ekf/incoherent": controller.incoherent.astype(np.float32)}
 
     def _observe(self, frame: int) -> dict[str, Any]:
+        exposure, flux, reference, roll, jitter = (values[frame] for values in vars(self._conditions).values())
         command, disturbance = self.controller.command().astype(np.float32), next(self._drift)
         field = self._star.field(command, disturbance)
-        speckles = (field.real**2 + field.imag**2).astype(np.float32)
-        counts = self._detector.expose(speckles + self._incoherent, frame)
-        self.controller.update(counts)
+        speckles = (np.sum(field.real**2 + field.imag**2, axis=0) + self._light.glow(jitter[0])).astype(
+            np.float32
+        )
+        counts = self._detector.expose(
+            exposure * (flux * speckles + self._light.steady(roll, flux, reference)), frame
+        )
+        self.controller.update(counts, exposure, flux)
         return {
             "counts": counts,
             "commands": command,
@@ -105,12 +136,22 @@ class Simulation:
             "dark_current": self._scenario.scene.dark_current,
             "read_noise": self._scenario.detector.read_noise,
             "seed": seed,
-            "regularization": control.regularization,
-            "recalibrate_every": control.recalibrate_every,
             "estimate_incoherent": control.estimate_incoherent,
             "guard": control.guard,
+            "wavelengths": self._star.band.wavelengths,
             **self._prior._asdict(),
+            **self._scenario.detector.description,
         }
+        if control.controller == "joint":
+            return MaintenanceController(
+                self._jacobian,
+                dither=control.intensity or None,
+                regularization=control.joint_regularization,
+                method="joint",
+                drift_modes=self._star.drift_modes()[self._bands] if control.known_modes else None,
+                **arguments,
+            )
+        arguments.update(regularization=control.regularization, recalibrate_every=control.recalibrate_every)
         if control.controller == "probe-ekf":
             return ProbeController(self._jacobian, control.intensity, control.probe_process_noise, **arguments)
         kind = OpenLoopController if control.controller == "open-loop" else MaintenanceController

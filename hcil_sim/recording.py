@@ -1,6 +1,7 @@
 """Running a simulation into a history file, in a way that an interruption leaves readable."""
 
 import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,13 +12,14 @@ from hcil_sim.io.history_writer import stream_history
 from hcil_sim.io.output import require_space
 from hcil_sim.observation import Simulation
 
-_BYTES_PER_SAMPLE = 20
-
 
 @contextmanager
 def _held_signals() -> Iterator[list[int]]:
     """Collect interrupts instead of raising them, so that none lands in the middle of a write."""
     received: list[int] = []
+    if threading.current_thread() is not threading.main_thread():  # Only that one gets signals.
+        yield received
+        return
     previous = {
         number: signal.signal(number, lambda number, frame: received.append(number))
         for number in (signal.SIGINT, signal.SIGTERM)
@@ -32,9 +34,9 @@ def _held_signals() -> Iterator[list[int]]:
 def record(simulation: Simulation, frames: int, path: Path) -> int:
     """Stream the simulation's `frames` to `path`. Returns how many were made before any interrupt."""
     header, done = simulation.header(), 0
-    pixels, actuators = header.datasets["jacobian"].shape
+    bands, pixels, actuators = (1, *header.datasets["jacobian"].shape)[-3:]
     require_dimensions(frames, pixels, actuators, "The scenario")
-    require_space(path, frames * (_BYTES_PER_SAMPLE * pixels + 4 * actuators) + 8 * pixels * actuators)
+    require_space(path, frames * ((12 + 8 * bands) * pixels + 4 * actuators) + 8 * bands * pixels * actuators)
     with (
         _held_signals() as interrupts,
         stream_history(path, header) as append,

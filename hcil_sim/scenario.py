@@ -6,7 +6,12 @@ from typing import Any, ClassVar
 
 from hcil_sim.io.errors import MAX_FRAMES, InputError
 
-INTENSITY_KEYS = {"ekf": "dither", "open-loop": "open_loop_dither", "probe-ekf": "probe_intensity"}
+INTENSITY_KEYS = {
+    "ekf": "dither",
+    "open-loop": "open_loop_dither",
+    "probe-ekf": "probe_intensity",
+    "joint": "joint_dither",
+}
 CONTROLLERS = tuple(INTENSITY_KEYS)
 OPTICS = ("full", "linear")
 
@@ -56,6 +61,8 @@ class Instrument(_Table):
 
     pupil: str = ""
     wavelength_nm: float = _positive(635.0)
+    bandwidth: float = _within(0.0, 0, 0.5)
+    wavelength_samples: int = _within(5, 2, 21)
     pupil_diameter_mm: float = _positive(10.0)
     pupil_samples: int = _within(128, 16, 512)
     actuators_across: int = _within(34, 4, 64)
@@ -76,7 +83,10 @@ class Instrument(_Table):
         super().__post_init__()
         self._require(self.pupil_samples % 4 == 0, "pupil_samples", "a multiple of 4")
         self._require(self.outer_angle >= self.inner_angle + 1, "outer_angle", "at least inner_angle + 1")
-        self._require(self.outer_angle <= self.pupil_samples / 4, "outer_angle", "at most pupil_samples / 4")
+        reach = self.pupil_samples / 4 * (1 - self.bandwidth / 2)
+        self._require(
+            self.outer_angle <= reach, "outer_angle", "at most pupil_samples / 4, at every wavelength"
+        )
 
 
 @dataclass(frozen=True)
@@ -89,6 +99,10 @@ class Scene(_Table):
     planet_peak: float = _within(0.2, 0, 1e9)
     planet_x: float = _within(8.0, -32, 32)
     planet_y: float = _within(0.0, -32, 32)
+    ghost_peak: float = _within(0.0, 0, 1e9)
+    ghost_x: float = _within(-8.0, -32, 32)
+    ghost_y: float = _within(2.0, -32, 32)
+    jitter_glow: float = _within(0.0, 0, 1e9)
     exposure_time_s: float = _positive(100.0)
 
 
@@ -118,6 +132,16 @@ class Control(_Table):
     probe_process_noise: float = _within(0.03)
     jacobian_gain: float = _positive(1.0, 1000)
     jacobian_scatter: float = _within(0.0, 0, 10)
+    mirror_shift: float = _within(0.0, -1, 1)
+    mirror_rotation_deg: float = _within(0.0, -10, 10)
+    mirror_coupling: float = _within(0.0, -0.2, 0.2)
+    joint_dither: float = _within(0.0, 0, 1e6)
+    joint_regularization: float = _positive(1e-5)
+    known_modes: bool = False
+
+    @property
+    def misregistered(self) -> bool:
+        return bool(self.mirror_shift or self.mirror_rotation_deg or self.mirror_coupling)
 
     @property
     def intensity(self) -> float:
@@ -135,6 +159,45 @@ class Detector(_Table):
     dead_pixels: int = _within(0)
     cosmic_ray_fraction: float = _within(0.0, 0, 1)
     cosmic_ray_counts: float = _within(400.0, 0, 1e9)
+    excess_noise: float = _within(1.0, 1, 100)
+    counting_reads: int = _within(0, 0, 10**6)
+    saturation: float = _within(0.0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        alone = not (self.counting_reads and (self.read_noise or self.saturation or self.excess_noise != 1))
+        self._require(alone, "counting_reads", "0 with read_noise, excess_noise or saturation")
+
+    @property
+    def description(self) -> dict[str, float]:
+        """What the controller and the history are told, where it is not an ideal counter."""
+        told = {
+            "excess_noise": self.excess_noise != 1,
+            "counting_reads": self.counting_reads,
+            "saturation": self.saturation,
+        }
+        return {name: getattr(self, name) for name, used in told.items() if used}
+
+
+@dataclass(frozen=True)
+class Schedule(_Table):
+    """Exposures, rolls and visits to a reference star; by default there are none."""
+
+    exposure_ratio: float = _positive(1.0, 1000)
+    exposure_frames: int = _within(500, 1)
+    flux_variation: float = _within(0.0, 0, 1)
+    memory_frames: float = _within(150.0, 1)
+    roll_deg: float = _within(0.0, -180, 180)
+    roll_frames: int = _within(250, 1)
+    roll_sweep_deg: float = _within(0.0, -360, 360)
+    reference_frames: int = _within(0)
+    reference_every: int = _within(1000, 2)
+    reference_flux: float = _positive(10.0, 1e6)
+    reference_exposure: float = _positive(1.0, 1e6)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require(self.reference_frames < self.reference_every, "reference_frames", "under reference_every")
 
 
 @dataclass(frozen=True)
@@ -156,3 +219,4 @@ class Scenario:
     control: Control = field(default_factory=Control)
     detector: Detector = field(default_factory=Detector)
     observation: Observation = field(default_factory=Observation)
+    schedule: Schedule = field(default_factory=Schedule)

@@ -2,64 +2,82 @@
 
 import numpy as np
 
-from hcil_sim.control.efc import real_rows
 from hcil_sim.dark_hole import DarkHole
 from hcil_sim.drift import Disturbance, equivalent_step
 from hcil_sim.io.prior import Prior, as_pairs, isotropic
 from hcil_sim.optics.aberrations import drift_modes
-from hcil_sim.optics.testbed import Testbed
+from hcil_sim.optics.band import Band
 from hcil_sim.scenario import Scenario
 
 _POKE_NM = 0.1
+_TILTS = slice(1, 3)
 
 
 class Starlight:
     """The star seen through a dug dark hole, by full propagation or by its perfect linear model."""
 
     def __init__(self, scenario: Scenario, hole: DarkHole) -> None:
-        self._scenario, self._hole = scenario, hole
+        self._scenario, self._hole, control = scenario, hole, scenario.control
         self._amplitude = float(np.sqrt(scenario.scene.photons_per_contrast))
-        self.testbed = Testbed(scenario.instrument, hole.pupil)
+        self.band = Band(scenario.instrument, hole.pupil)
         self.jacobian = self._amplitude * hole.jacobian
-        """(N, A) √photons per nanometre."""
+        """(L, N, A) √photons per nanometre, of mirrors that sit where they should."""
         self.reference_intensity = self._amplitude**2 * hole.contrast
         """(N,) photons per frame at the end of the dig."""
-        self._modes = drift_modes(scenario.drift.zernike_modes, self.testbed.axis).astype(np.float32)
-        exact = Testbed(scenario.instrument, hole.pupil, np.float64)
-        self._initial = self._amplitude * exact.field(hole.setting)
+        self._modes = drift_modes(scenario.drift.zernike_modes, self.band.axis).astype(np.float32)
+        self._exact = Band(scenario.instrument, hole.pupil, np.float64)
+        self._initial = self._amplitude * self._exact.field(hole.setting)
+        self._slopes, self._curvatures = self._derivatives(self._modes)
+        self._registration = None
+        if control.misregistered:
+            errors = control.mirror_shift, np.radians(control.mirror_rotation_deg), control.mirror_coupling
+            self._registration = self.band.mirror.misregistration(*errors)
+
+    def _derivatives(self, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(L, N, M) first and second, per nanometre of each mode."""
         plus, minus = (
-            self._amplitude * np.stack([exact.field(hole.setting, poke * mode) for mode in self._modes], axis=1)
+            self._amplitude
+            * np.stack([self._exact.field(self._hole.setting, poke * m) for m in modes], axis=-1)
             for poke in (_POKE_NM, -_POKE_NM)
         )
-        self._slopes = (plus - minus) / (2 * _POKE_NM)
-        self._curvatures = (plus + minus - 2 * self._initial[:, None]) / _POKE_NM**2
+        return (plus - minus) / (2 * _POKE_NM), (plus + minus - 2 * self._initial[..., None]) / _POKE_NM**2
 
     def field(self, command: np.ndarray, disturbance: Disturbance) -> np.ndarray:
-        """(N,) field for an (A,) offset from the dark-hole setting."""
+        """(L, N) field for an (A,) offset from the dark-hole setting."""
+        if self._registration is not None:
+            second = len(self._registration)
+            command = np.concatenate([command[:second], self._registration @ command[second:]])
         offset = command + disturbance.actuators
         if self._scenario.observation.optics == "linear":
             return (
                 self._initial + self._slopes @ disturbance.zernikes + self.jacobian @ offset.astype(np.float32)
             )
         wavefront = np.tensordot(disturbance.zernikes.astype(np.float32), self._modes, 1)
-        return self._amplitude * self.testbed.field(self._hole.setting + offset, wavefront)
+        return self._amplitude * self.band.field(self._hole.setting + offset, wavefront)
+
+    def source(self, x: float, y: float) -> np.ndarray:
+        """(N,) image of an incoherent source at (x, y) λ/D, with a peak of 1."""
+        return self.band.planet(self._hole.setting, x, y)
+
+    def jitter_glow(self) -> np.ndarray:
+        """(N,) intensity that fast tilts add, with a mean of 1."""
+        slopes = self._derivatives(drift_modes(_TILTS.stop, self.band.axis)[_TILTS])[0]
+        glow = np.sum(np.abs(slopes) ** 2, axis=(0, 2))
+        return glow / glow.mean()
+
+    def drift_modes(self) -> np.ndarray:
+        """(L, N, r) the field's step per frame, per unit normal."""
+        drift = self._scenario.drift
+        actuators = [drift.actuator_step_nm * self.jacobian] * (drift.actuator_step_nm > 0)
+        return np.concatenate([equivalent_step(drift) * self._slopes, *actuators], axis=-1)
 
     def prior(self) -> Prior:
-        """The moments of one step of the drift, propagated to the camera.
+        """The moments of one step of the drift, propagated to the camera and summed over the wavelengths.
 
         The initial field is one such step on top of the dig's residual, of which only the image is known.
         """
-        drift = self._scenario.drift
-        covariance = _covariance(equivalent_step(drift) * self._slopes)
-        if drift.actuator_step_nm:
-            covariance += _covariance(drift.actuator_step_nm * self.jacobian)
-        mean = as_pairs(drift.zernike_step_nm**2 / 2 * self._curvatures.sum(axis=1))
-        if self._scenario.observation.optics == "linear":
-            mean = np.zeros_like(mean)
+        pairs = as_pairs(self.drift_modes())
+        covariance = np.sum(pairs.swapaxes(2, 3) @ pairs, axis=0)
+        mean = as_pairs(self._scenario.drift.zernike_step_nm**2 / 2 * self._curvatures.sum(axis=-1))
+        mean = mean.sum(axis=0) / np.sqrt(len(mean)) * (self._scenario.observation.optics != "linear")
         return Prior(covariance, covariance + isotropic(self.reference_intensity), mean, mean)
-
-
-def _covariance(responses: np.ndarray) -> np.ndarray:
-    """(N, 2, 2) covariance of (N, M) complex responses to independent unit normals."""
-    rows = real_rows(responses).reshape(len(responses), 2, -1).astype(float)
-    return rows @ rows.transpose(0, 2, 1)

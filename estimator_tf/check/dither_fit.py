@@ -5,6 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 WINDOW = 16
+SIGNIFICANT = 6.0
+
+
+class Noise(NamedTuple):
+    """A sample's variance is photon × its mean + read × read_variance."""
+
+    photon: np.ndarray
+    """(T,)."""
+    read: np.ndarray
+    """(T,)."""
+    read_variance: np.ndarray
+    """(n,)."""
 
 
 class DitherFit(NamedTuple):
@@ -18,43 +30,50 @@ class DitherFit(NamedTuple):
     """Mean predicted intensity of the commands' fast part."""
     noise_ratio: float
     """The residuals' variance over that of photon and read noise; 1 for counts in photons."""
+    by_window: np.ndarray
+    """(2, windows) the gain's numerator and denominator."""
+    noise_scale: float
+    """The numerator's variance over the denominator."""
 
 
-def fit_dither(counts: np.ndarray, control_field: np.ndarray, read_noise: np.ndarray) -> DitherFit:
-    """Fit y = c + 2 Re(F* d) + gain |d|² to (T, n) samples, with c and F free in each short window.
+def fit_dither(counts: np.ndarray, control_field: np.ndarray, noise: Noise) -> DitherFit:
+    """Fit y = c + 2 Re(F* d) + gain |d|² to (T, n) counts and their (T, m, n) field, with c and F free in each short window.
 
     Windows have equal weight once scaled by their mean count, so bright speckles do not dominate.
     """
-    y, d = (_windows(samples) for samples in (counts, control_field))
+    y, d = _windows(counts), np.array([_windows(mode) for mode in control_field.swapaxes(0, 1)])
     seen = ~np.isnan(y)
     count = seen.sum(axis=1)
-    y, d, seen, count = (part[count >= WINDOW // 2] for part in (y, d, seen, count))
-    read_variance = np.tile(read_noise**2, len(counts) // WINDOW)[
-        _windows(~np.isnan(counts)).sum(1) >= WINDOW // 2
-    ]
+    filled, windows = count >= WINDOW // 2, len(counts) // WINDOW
+    y, d, seen, count = y[filled], d[:, filled], seen[filled], count[filled]
+    window, pixel = np.divmod(np.flatnonzero(filled), counts.shape[1])
     if not len(y):
-        return DitherFit(np.nan, 0, 0, np.nan, np.nan)
+        return DitherFit(np.nan, 0, 0, np.nan, np.nan, np.zeros((2, windows)), 1.0)
 
     def centered(values: np.ndarray) -> np.ndarray:
         values = np.where(seen, values, 0)
-        return np.where(seen, values - values.sum(axis=1, keepdims=True) / count[:, None], 0)
+        return np.where(seen, values - values.sum(axis=-1, keepdims=True) / count[:, None], 0)
 
     d, mean = centered(d.astype(complex)), np.nansum(y, axis=1, dtype=float) / count
-    intensity = np.abs(d) ** 2
-    real = _unit(d.real, intensity)
-    basis = [real, _unit(_without(d.imag, [real]), intensity)]
+    intensity = np.sum(d.real**2 + d.imag**2, axis=0)
+    basis: list[np.ndarray] = []
+    for part in (*d.real, *d.imag):
+        basis.append(_unit(_without(part, basis), intensity))
     y, x = _without(centered(y.astype(float)), basis), _without(centered(intensity), basis)
 
-    noise = mean + read_variance
-    weight = 1 / (np.abs(noise) + np.abs(noise).mean() + 1e-300)
+    photon, read = (_windows(factor[:, None]).mean(axis=1)[window] for factor in noise[:2])
+    variance = photon * mean + read * noise.read_variance[pixel]
+    weight = 1 / (np.abs(variance) + np.abs(variance).mean() + 1e-300)
     information = weight @ np.sum(x * x, axis=1) + 1e-300
     gain = weight @ np.sum(x * y, axis=1) / information
     residual = y - gain * x
     error = np.sqrt(np.sum((weight * np.sum(x * residual, axis=1)) ** 2)) / information
     error = error or np.inf
     freedom = count - 1 - sum(np.any(unit, axis=1) for unit in basis)
-    ratio = weight @ np.sum(residual**2, axis=1) / max(weight @ (freedom * noise), 1e-300)
-    return DitherFit(gain, gain / error, 1 / error, intensity.sum() / (count - 1).sum(), ratio)
+    ratio = weight @ np.sum(residual**2, axis=1) / max(weight @ (freedom * variance), 1e-300)
+    by_window = np.array([np.bincount(window, weight * np.sum(x * v, axis=1), windows) for v in (y, x)])
+    dither = intensity.sum() / (count - 1).sum()
+    return DitherFit(gain, gain / error, 1 / error, dither, ratio, by_window, error**2 * information)
 
 
 def _windows(samples: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 
 from estimator_tf.check.diagnosis import Diagnosis
 from estimator_tf.inputs.samples import pixel_blocks, read_samples
-from hcil_sim.io.history import History
+from hcil_sim.io.history import FORMAT_2, History
 
 
 def summarize(history: History, diagnosis: Diagnosis) -> str:
@@ -16,9 +16,18 @@ def summarize(history: History, diagnosis: Diagnosis) -> str:
         total += np.nansum(samples.counts, dtype=float)
         dead, hits = dead + np.sum(~samples.usable), hits + samples.hits.sum()
     missing, fit = 1 - (per_frame.sum() + hits) / history.frames / history.pixels, diagnosis.fit
-    optional = ("mask", "prior/drift_covariance", "ekf/field", "reference_intensity", "psf", "read_noise")
+    optional: tuple[str, ...] = (
+        "mask",
+        "prior/drift_covariance",
+        "ekf/field",
+        "reference_intensity",
+        "psf",
+        "read_noise",
+    )
+    optional += FORMAT_2
     lines = {
-        "size": f"{history.frames} frames, {history.pixels} pixels, {history.actuators} actuators",
+        "size": f"{history.frames} frames, {history.pixels} pixels, {history.actuators} actuators"
+        + f", {history.bands} wavelengths" * (history.bands > 1),
         "mean count": f"{total / max(per_frame.sum(), 1):.3g}, dark current {history.dark_current.mean():.3g}",
         "missing": f"{missing:.2%} of samples; {np.sum(per_frame == 0)} dropped frames, {dead} dead pixels",
         "cosmic rays": f"{hits}",

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
-from estimator_tf.compute.checkpoints import Checkpoints
+from estimator_tf.compute.checkpoints import Checkpoints, fingerprint
 from estimator_tf.compute.workers import Workers
 from estimator_tf.inputs.blocks import Block
 from hcil_sim.io.bundle import Bundle
@@ -27,7 +27,7 @@ def solve_blocks(
             yield pixels, future.result()
 
     for pixels, block in blocks:
-        key = checkpoints.key(block)
+        key = checkpoints.key(fingerprint([*block.samples, *block.prior, block.first_guess]))
         if (datasets := checkpoints.load(key)) is not None:
             resumed += 1
             yield pixels, datasets

@@ -1,34 +1,21 @@
 """The matched filter's S/N map, its candidates and its contrast curve.
 
-A flux is the planet's peak intensity above a uniform background, in photons per pixel per frame.
+A flux is the planet's peak intensity above the background, in photons per pixel per frame.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.signal import correlate
 
+from estimator_tf.detection.background import Background, level_only
+from estimator_tf.detection.images import Images
+from estimator_tf.detection.search import FIRM_SNR, TRUSTED_SCATTER, Search
+from estimator_tf.detection.sources import Sources
 from estimator_tf.detection.template import Template, make_template
-from estimator_tf.result import Result
+from estimator_tf.result import Candidate, Result
 
 DETECTION_SNR = 5.0
 _CANDIDATE_SNR = 3.5
-_MOST_CANDIDATES = 10
-_TRUSTED_SCATTER = 1.25
-_PASSES = 3
-
-
-class Candidate(NamedTuple):
-    row: float
-    column: float
-    flux: float
-    flux_error: float
-    false_alarm_probability: float
-
-    @property
-    def snr(self) -> float:
-        return self.flux / self.flux_error
 
 
 class Detection(NamedTuple):
@@ -41,89 +28,98 @@ class Detection(NamedTuple):
     template: Template
     noise: str
     """Where the errors come from, in words."""
-
-
-class _Filter:
-    """Weighted least squares of the template against (N,) values."""
-
-    def __init__(self, mask: np.ndarray, template: Template, weights: np.ndarray) -> None:
-        self.mask, self.template, self.weights = mask, template, weights
-        power, overlap = self._correlate(weights, template.image**2), self._correlate(weights, template.image)
-        self._power = np.where(weights > 0, power, np.nan)
-        # The background is fitted too, which costs a little of the information.
-        self.error = np.maximum(self._power - overlap**2 / weights.sum(), 1e-6 * self._power) ** -0.5
-
-    def _correlate(self, values: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-        image = np.zeros(self.mask.shape)
-        image[self.mask] = values
-        return correlate(image, kernel, mode="same")[self.mask]
-
-    def snr(self, values: np.ndarray) -> np.ndarray:
-        return self._correlate(self.weights * values, self.template.image) / self._power / self.error
-
-    def fit(self, values: np.ndarray, pixel: int) -> tuple[np.ndarray, float, float]:
-        """The position within a pixel of `pixel`, the flux and its error."""
-
-        def measure(position: np.ndarray) -> tuple[float, float]:
-            shape = self.template.placed(position[0], position[1], self.mask)
-            shape = shape - np.average(shape, weights=self.weights)
-            power = self.weights @ shape**2 + 1e-300
-            return self.weights @ (shape * values) / power, power**-0.5
-
-        start = np.argwhere(self.mask)[pixel].astype(float)
-        bounds = list(zip(start - 1, start + 1))
-        best = minimize(lambda position: -np.divide(*measure(position)), start, bounds=bounds, tol=1e-6).x
-        return best, *measure(best)
+    defects: list[int]
+    """Pixels that stand out alone."""
+    extended: tuple[str, ...]
+    """What the background holds beside its level."""
+    roughness: float
+    """The scatter of what is left, over that which the errors allow; 1 unless clearly more."""
+    image: np.ndarray
+    """(N,) the sky at roll 0; without rolls or a reference star, the estimate itself."""
+    sigma: np.ndarray | None
 
 
 def detect(result: Result, fwhm: float | None = None) -> Detection:
     """Search a result that has a mask."""
-    mask, template = result.sky.mask, make_template(result.sky, fwhm)
-    assert mask is not None
-    sigma = np.ones(len(result.incoherent)) if result.sigma is None else result.sigma
-    usable = np.isfinite(result.incoherent) & (sigma > 0) & np.isfinite(sigma)
-    values, weights = np.where(usable, result.incoherent, 0), usable / np.where(usable, sigma, 1) ** 2
-    matched, rest = _Filter(mask, template, weights), values
-    for _ in range(_PASSES):
-        scatter = _clipped_rms(matched.snr(rest - np.average(rest, weights=weights)))
-        scale = 1.0 if result.sigma is not None and scatter < _TRUSTED_SCATTER else scatter
-        candidates, rest = _extract(matched, values, scale)
-    background = float(np.average(rest, weights=weights))
+    images, template = Images(result), make_template(result.sky, fwhm)
+    search = Search(images, template, result.sigma is not None)
+    # A bright planet passes for clouds and a ring for planets, so either gets its turn to go first.
+    models = [search.refine()]
+    if search.background.parts:
+        search.start(level_only(images), np.zeros(0, complex))
+        search.extract(FIRM_SNR)
+        models.append(search.refine())
+    _, background, sources = min(models, key=lambda model: model[0])
+    search.start(Background(images, background.functions, background.parts), sources.places)
+    for _ in range(2):
+        search.rescale()
+        search.keep(search.sources.places, FIRM_SNR)
+        search.extract(FIRM_SNR)
+    firm, roughness, rest = search.sources, _roughness(search), search.rest
+    search.extract(_CANDIDATE_SNR)
     if result.sigma is None:
         noise = "the map's own scatter, which is too small if the method clips at the dark current"
     else:
-        noise = "the estimate's σ" + (f", times {scale:.2f} to match the map's scatter" if scale > 1 else "")
-    snr = matched.snr(values - background) / scale
-    return Detection(snr, scale * matched.error, background, candidates, template, noise)
+        noise = "the estimate's σ" + f", times {search.scale:.2f} to match the map's scatter" * (
+            search.scale > 1
+        )
+    diffuse = search.background.amounts(rest) @ search.background.functions
+    sky = np.isfinite(images.on_sky) & np.repeat(images.usable, len(diffuse) // len(images.usable))
+    image, sigma = _derotated(search, firm, diffuse) if images.separates else (result.incoherent, result.sigma)
+    return Detection(
+        snr=search.flux(images.values - diffuse) / search.error / search.scale,
+        flux_error=search.scale * search.error,
+        background=float(np.median(diffuse[sky])) if sky.any() else 0.0,
+        candidates=_candidates(search, result),
+        template=template,
+        noise=noise,
+        defects=search.defects,
+        extended=search.background.parts,
+        roughness=roughness,
+        image=image,
+        sigma=sigma,
+    )
 
 
-def _extract(matched: _Filter, values: np.ndarray, scale: float) -> tuple[list[Candidate], np.ndarray]:
-    """Take peaks out one by one, so that a planet's wings are no candidates.
-
-    Also returns the values less the firm detections, from which the noise is judged.
-    """
-    candidates: list[Candidate] = []
-    remaining = rest = values
-    while len(candidates) < _MOST_CANDIDATES:
-        peak = int(np.nanargmax(matched.snr(remaining - np.average(remaining, weights=matched.weights))))
-        (row, column), flux, error = matched.fit(remaining, peak)
-        snr = flux / (scale * error)
-        if not snr >= _CANDIDATE_SNR:
-            break
-        chance = matched.template.false_alarm_probability(snr, matched.mask)
-        candidates.append(Candidate(row, column, flux, scale * error, chance))
-        remaining = remaining - flux * matched.template.placed(row, column, matched.mask)
-        rest = remaining if snr >= DETECTION_SNR else rest
-    return candidates, rest
+def _candidates(search: Search, result: Result) -> list[Candidate]:
+    """The sources, strongest first, but for those that a brighter one's wings could have made."""
+    (places, fluxes, errors, *_), template, sky = search.sources, search.template, result.sky
+    brighter = fluxes[:, None] < fluxes
+    wings = np.max(brighter * fluxes * template.wings(np.abs(places[:, None] - places)), axis=1, initial=0)
+    candidates = []
+    for place, flux, (error, *across), wing in zip(places, fluxes, search.scale * errors.T, wings):
+        if flux > wing + _CANDIDATE_SNR * min(error, wing):
+            chance = template.false_alarm_probability(flux / error, search.images.mask)
+            offsets = (
+                *sky.offsets(place.imag, place.real),
+                *np.divide(across, sky.pixels_per_lambda_over_d or 1),
+            )
+            candidates.append(Candidate(*map(float, (place.imag, place.real, flux, error, chance, *offsets))))
+    return sorted(candidates, key=lambda candidate: -candidate.snr)
 
 
-def _clipped_rms(snr: np.ndarray) -> float:
-    """The r.m.s. of the values within 4 times it, approached from below so that planets cannot inflate it."""
-    sizes = np.abs(snr[np.isfinite(snr)])
-    rms = 1.4826 * np.median(sizes)
-    for _ in range(5):
-        rms = np.sqrt(np.mean(sizes[sizes <= 4 * rms] ** 2))
-    return max(float(rms), 1e-12)
+def _roughness(search: Search) -> float:
+    """Pixel by pixel, with an allowance for the sources' wings, and by the median so that a few do not count."""
+    images, sources = search.images, search.sources
+    weights = images.weights.diagonal()
+    if not (seen := weights > 1e-6 * weights.max()).any():
+        return 1.0
+    distances = np.abs(np.nan_to_num(images.on_sky, nan=np.inf) + images.center - sources.places[:, None])
+    wings = np.max(sources.fluxes[:, None] * search.template.wings(distances), axis=0, initial=0) / 3
+    scatter = 1.4826 * np.median(np.abs(search.scores() / np.sqrt(1 + weights * wings**2))[seen])
+    return float(scatter) if scatter > max(TRUSTED_SCATTER, 1 + 5 / np.sqrt(seen.sum())) else 1.0
+
+
+def _derotated(search: Search, sources: Sources, diffuse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The model at roll 0, plus what it leaves, turned back. So a planet has no negative twins."""
+    images = search.images
+    pixels = images.sources(None)
+    filters = pixels @ images.weights
+    power, seen = filters.multiply(pixels).sum(axis=1), pixels.sum(axis=1)
+    power = np.where(power > 1e-3 * np.median(power), power, np.nan)
+    model = sources.fluxes @ search.template.at(images.pixels - sources.places[:, None])
+    rest = filters @ (images.values - sources.image - diffuse) / power
+    return model + pixels @ diffuse / np.maximum(seen, 1) + rest, np.sqrt(images.variances(filters)) / power
 
 
 def contrast_curve(result: Result, detection: Detection) -> tuple[np.ndarray, np.ndarray]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from estimator_tf.inputs.samples import Samples, pixel_blocks, read_samples
 from hcil_sim.control.ekf import PixelFilter
+from hcil_sim.io.conditions import Detector
 from hcil_sim.io.console import log, progress
 from hcil_sim.io.history import History
 from hcil_sim.io.prior import Prior, isotropic
@@ -58,8 +59,9 @@ def _log_likelihoods(samples: Samples, prior: Prior, candidates: np.ndarray) -> 
     pixels = len(samples.hits)
     copies = np.tile(np.arange(pixels), len(candidates))
     prior = prior.select(copies)._replace(drift_covariance=isotropic(candidates.repeat(pixels)))
-    ekf, total = PixelFilter(prior, samples.dark_current[copies], samples.read_noise[copies]), 0.0 * copies
-    for counts, control in zip(samples.counts, samples.control_field):
-        ekf.update(counts[copies], control[copies])
+    detector, total = Detector(float(samples.excess_noise)), 0.0 * copies
+    ekf = PixelFilter(prior, samples.dark_current[copies], samples.read_noise[copies], detector=detector)
+    for counts, control, exposure in zip(samples.counts, samples.control_field, samples.exposure):
+        ekf.update(counts[copies], control[copies], exposure)
         total -= np.nan_to_num(np.minimum(ekf.surprise, _LARGEST_SURPRISE) + np.log(ekf.predicted_variance)) / 2
     return total.reshape(len(candidates), pixels)

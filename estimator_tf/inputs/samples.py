@@ -17,13 +17,22 @@ class Samples(NamedTuple):
     counts: np.ndarray
     """(T, n) photons; NaN where missing or hit by a cosmic ray."""
     control_field: np.ndarray
-    """(T, n) complex G u."""
+    """(T, n) complex G u; (T, L, n) in several wavelengths."""
     dark_current: np.ndarray
     """(n,)."""
     read_noise: np.ndarray
     """(n,)."""
     hits: np.ndarray
     """(n,) cosmic rays left out."""
+    exposure: np.ndarray
+    """(T,)."""
+    excess_noise: np.ndarray
+    """()."""
+
+    @property
+    def read_offset(self) -> np.ndarray:
+        """(n,) the intensity whose photon noise equals the read noise in a mean frame."""
+        return self.read_noise**2 / (self.excess_noise * self.exposure.mean())
 
     @property
     def usable(self) -> np.ndarray:
@@ -31,18 +40,21 @@ class Samples(NamedTuple):
         return np.any(~np.isnan(self.counts), axis=0)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """(n,) mean of (T, n) values over the samples that are there; NaN for a pixel with none."""
+        """(n,) (T, n) values per unit exposure, over the samples that are there; NaN for a pixel with none."""
         seen = ~np.isnan(self.counts)
         total = np.where(seen, values, 0).sum(axis=0, dtype=float)
-        return total / np.where(seen.any(axis=0), seen.sum(axis=0), np.nan)
+        return total / np.where(seen.any(axis=0), self.exposure @ seen, np.nan)
 
     def poisson_counts(self) -> tuple[np.ndarray, np.ndarray]:
-        """(T, n) counts plus the read variance, zero where missing, and 1 or 0 for present or missing.
+        """(T, n) y and e, both zero where missing, such that y is Poisson about e times the intensity.
 
-        Adding the read variance to counts and intensity alike makes the variance equal the mean again.
+        Adding `read_offset` to counts and intensity alike, and dividing by the excess noise, makes the
+        variance equal the mean again.
         """
         seen = ~np.isnan(self.counts)
-        return np.where(seen, self.counts + self.read_noise.astype(np.float32) ** 2, 0), seen.astype(np.float32)
+        shifted = self.counts + np.outer(self.exposure, self.read_offset).astype(np.float32)
+        factor = np.float32(self.excess_noise)
+        return np.where(seen, shifted, 0) / factor, seen * self.exposure[:, None].astype(np.float32) / factor
 
 
 def pixel_blocks(history: History) -> list[slice]:
@@ -60,9 +72,19 @@ def control_field(commands: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
 def read_samples(history: History, pixels: slice, frames: int | None = None) -> Samples:
     """The block's samples, over all frames or the first few."""
     counts, read_noise = history.counts(pixels, slice(frames)), history.read_noise[pixels]
-    field = control_field(history.commands[:frames], history.jacobian(pixels))
+    jacobian, conditions = history.jacobian(pixels), history.conditions.select(slice(frames))
+    field = control_field(history.commands[:frames], jacobian.reshape(-1, history.actuators))
+    field = field.reshape(len(field), history.bands, -1) if history.bands > 1 else field
+    require_real_field(history, field)
+    excess = history.detector.excess_noise
+    hits = find_hits(counts, field, read_noise, conditions.brightening, excess)
+    counts[hits] = np.nan
+    dark_current = history.dark_current[pixels]
+    return Samples(
+        counts, field, dark_current, read_noise, hits.sum(axis=0), conditions.exposure, np.array(excess)
+    )
+
+
+def require_real_field(history: History, field: np.ndarray) -> None:
     if not np.abs(field).max() < 1e9:
         raise history.fault("'jacobian' times 'commands' is beyond any real field", "Check the units of both.")
-    hits = find_hits(counts, field, read_noise)
-    counts[hits] = np.nan
-    return Samples(counts, field, history.dark_current[pixels], read_noise, hits.sum(axis=0))

@@ -6,6 +6,7 @@ import numpy as np
 
 from estimator_tf.inputs.samples import Samples
 from hcil_sim.control.ekf import PixelFilter
+from hcil_sim.io.conditions import Detector
 from hcil_sim.io.history import History
 from hcil_sim.io.prior import Prior
 
@@ -19,12 +20,14 @@ class Traces(NamedTuple):
 
 def replay(samples: Samples, prior: Prior) -> Traces:
     """Run the guarded three-state filter over recorded frames."""
-    ekf = PixelFilter(prior, samples.dark_current, samples.read_noise)
+    ekf = PixelFilter(
+        prior, samples.dark_current, samples.read_noise, detector=Detector(float(samples.excess_noise))
+    )
     shape = (len(samples.counts) + 1, len(samples.dark_current))
     traces = Traces(np.empty(shape, np.complex64), np.empty(shape, np.float32))
     traces.field[0], traces.incoherent[0] = ekf.field, ekf.incoherent
-    for row, (counts, control) in enumerate(zip(samples.counts, samples.control_field), 1):
-        ekf.update(counts, control)
+    for row, frame in enumerate(zip(samples.counts, samples.control_field, samples.exposure), 1):
+        ekf.update(*frame)
         traces.field[row], traces.incoherent[row] = ekf.field, ekf.incoherent
     return traces
 

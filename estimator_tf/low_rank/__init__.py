@@ -1,1 +1,1 @@
-"""A joint fit of all pixels, with the drift's structure learned from the observation."""
+"""The joint estimator: all pixels and wavelengths share a field that lives in the Jacobian's span."""

@@ -1,85 +1,129 @@
-"""The low-rank estimate: choose a drift model by the data, and turn its fit into result datasets."""
+"""The low-rank estimate: fit, leave out what cannot be fitted, and conclude."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimator_tf.compute.tensors import join_field, split_field
-from estimator_tf.low_rank.linalg import leading_vectors
-from estimator_tf.low_rank.modal import Fit
-from estimator_tf.low_rank.selection import choose
-from estimator_tf.low_rank.tiles import Observation, load_observation
-from estimator_tf.result import labelled
+from estimator_tf.compute.sweeps import Sweeper
+from estimator_tf.low_rank.fit import MOST_ROUNDS, JointFit, Progress
+from estimator_tf.low_rank.missed_light import MissedLight, find_missed_light
+from estimator_tf.low_rank.observation import Observation
+from estimator_tf.low_rank.outcome import Residuals
+from estimator_tf.low_rank.passes import Passes
+from estimator_tf.low_rank.photometry import Photometry, measure_light
+from estimator_tf.low_rank.residuals import gather_residuals
+from estimator_tf.low_rank.screening import bad_frames
+from estimator_tf.low_rank.static import StaticPosterior
 from hcil_sim.io.bundle import Bundle
-from hcil_sim.io.console import log
-from hcil_sim.io.history import History
-from hcil_sim.io.prior import Prior
+from hcil_sim.io.console import progress
+from hcil_sim.io.jacobian import as_complex, expand
 
-_MOST_ACTUATOR_MODES = 400
-_WEAKEST_ACTUATOR_MODE = 0.01
-_MOST_PENALTY = 1.5
+_MOST_SCREENINGS = 3
+_MOST_DROPPED = 0.4
+"""Past this share of the frames, it is not they that are bad but the model."""
+_USUAL_ROUNDS = 12
+
+
+class JointEstimate(NamedTuple):
+    fit: JointFit
+    photometry: Photometry
+    residuals: Residuals
+    missed: MissedLight
+    calibration: Bundle
+    """The result's datasets under `calibration/`."""
+    attributes: dict[str, Any]
+
+    def fields(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The (T + 1, L, n) open-loop field, some pixels at a time. Row 0 repeats row 1."""
+        observation, state = self.fit.observation, self.fit.progress.state
+        control = observation.coefficients(
+            np.float32(state.gain) * self.fit.calibration.response(state.calibration)
+        )
+        coefficients, width = (
+            (state.coefficients - control).T,
+            max(2**23 // (len(control) * state.static.shape[1]), 1),
+        )
+        for start in range(0, observation.history.pixels, width):
+            pixels = slice(start, min(start + width, observation.history.pixels))
+            field = (
+                expand(observation.span.fields[pixels], coefficients)
+                + state.wander[pixels] @ observation.cosines.T
+            )
+            rows = np.moveaxis(as_complex(field + state.static[pixels, :, None]), -1, 0).astype(np.complex64)
+            yield pixels, np.concatenate([rows[:1], rows])
 
 
 def estimate_jointly(
-    history: History, prior: Prior, save_field: bool
-) -> tuple[dict[str, Any], list[str], Iterator[tuple[slice, Bundle]]]:
-    """The result's attributes, its warnings, and its datasets a tile at a time."""
-    observation = load_observation(history, prior)
-    chosen = choose(observation, lambda: _actuator_modes(history, len(observation.level) - history.pixels))
-    fit = chosen.model.conclude()
-    gain, missed = fit.photometry.gain, float(fit.residuals.missed[: history.pixels].mean())
-    gain_sigma = gain * np.sqrt(fit.last_step.scale_variance) / 2
-    log.info(
-        f"Drift model: {chosen.name}, {fit.rank} learned modes. Jacobian gain: {gain:.4f} ± {gain_sigma:.4f}. "
-        f"Unmodelled starlight taken out: {missed:.4f} photons."
-    )
-    attributes = {
-        "drift_model": chosen.name,
-        "rank": fit.rank,
-        "rounds": chosen.rounds,
-        "jacobian_gain": gain,
-        "jacobian_gain_sigma": gain_sigma,
-        "unexplained_intensity": missed,
-        "noise_ratio": fit.residuals.noise_ratio,
+    observation: Observation, sweeper: Sweeper, resumed: Progress | None, keep: Callable[[Progress], None]
+) -> JointEstimate:
+    """`keep` is given each round's progress, from which a later call can be `resumed`."""
+    fit = JointFit(observation, Passes(observation, sweeper), resumed)
+    for screenings_left in reversed(range(1 + _MOST_SCREENINGS)):
+        _settle(fit, keep)
+        posterior = StaticPosterior(fit.basis, fit.progress.prior, fit.sums.fisher / fit.dispersion)
+        unknowns = posterior.freedom.sum() + fit.progress.state.intensity.size
+        residuals = gather_residuals(fit, unknowns / fit.sums.samples.sum())
+        if not (screenings_left and _leave_out(fit, residuals)):
+            break
+    return _conclude(fit, posterior, residuals)
+
+
+def _settle(fit: JointFit, keep: Callable[[Progress], None]) -> None:
+    with progress("Fitting", _USUAL_ROUNDS) as advance:
+        for done in range(MOST_ROUNDS):
+            if fit.progress.settled or fit.stalled:
+                break
+            fit.advance()
+            keep(fit.progress)
+            advance(int(done < _USUAL_ROUNDS - 1))
+        advance(_USUAL_ROUNDS)
+
+
+def _leave_out(fit: JointFit, residuals: Residuals) -> bool:
+    """Drop bad frames, or else wild samples, and say whether there were any."""
+    observation, bad = fit.observation, bad_frames(residuals.frames)
+    if bad.any() and np.mean(bad | observation.dropped) < _MOST_DROPPED:
+        observation.leave_out(bad)
+        # A long stretch has bent the drift's modes, which a fresh start forgets.
+        start = None if bad.mean() > 0.01 else fit.progress._replace(settled=False)
+    elif any(map(len, residuals.wild)):
+        observation.leave_out(samples=residuals.wild)
+        start = fit.progress._replace(settled=False)
+    else:
+        return False
+    fit.passes.reload()
+    fit.restart(start)
+    return True
+
+
+def _conclude(fit: JointFit, posterior: StaticPosterior, residuals: Residuals) -> JointEstimate:
+    now, calibration, observation = fit.progress, fit.calibration, fit.observation
+    dither, gain = np.trace(observation.dither, axis1=1, axis2=2), float(now.state.gain)
+    unresolved = float(np.trace(now.uncertainty.covariance.mean(axis=0)))
+    missed = find_missed_light(residuals.excess, dither, now.uncertainty.trust == 1, unresolved)
+    gradient = fit.sums.by_coefficients[:, : now.state.drift.shape[1]] / fit.dispersion
+    evidence = calibration.evidence(now.state, gradient, fit.drift_fit.information)
+    calibrated = calibration.conclude(evidence, now.state.calibration, now.extent)
+    # An imperfect Jacobian has no one gain. It depends on how the actuators are weighed, and on whether
+    # the field or its intensity is to match.
+    ambiguity = calibrated.gain_variance * np.sum(calibration.shares**2)
+    ambiguity += (missed.intensity / (2 * gain**2 * dither.mean() + 1e-30)) ** 2
+    figures = calibration.figures(calibrated)
+    (mean, mean_error), (gains, errors) = figures.pop("mean_gain"), figures["actuator_gain"]
+    figures["actuator_gain"] = gain * gains, gain * np.sqrt(errors**2 + posterior.gain_variance)
+    datasets = {
+        f"{name}{end}": part for name, pair in figures.items() for end, part in zip(("", "_sigma"), pair)
     }
-    warnings = list(_doubts(observation, fit, chosen.model.crowded))
-    return attributes, warnings, _pieces(history, observation, fit, chosen.converged, save_field)
-
-
-def _doubts(observation: Observation, fit: Fit, crowded: bool) -> Iterator[str]:
-    if crowded:
-        yield "The drift has more modes than these frames can fit, so σ may be too small. Compare with newton."
-    ratios = fit.last_step.background_variance * observation.samples / observation.level
-    penalty = np.sqrt(np.median(ratios[observation.samples > 0]))
-    if penalty > _MOST_PENALTY:
-        yield (
-            f"The dither was too weak to tell planet from speckle well: σ is {penalty:.1f} times the photon "
-            "noise, and the estimate may be biased by as much as σ. Use a dither as bright as the speckles."
-        )
-
-
-def _actuator_modes(history: History, padding: int) -> np.ndarray:
-    """(m, 2, N') fields that equal, independent steps of all actuators excite."""
-    rows = split_field(history.jacobian().T).reshape(history.actuators, -1).T
-    vectors, values = leading_vectors(rows / np.abs(rows).max(), _MOST_ACTUATOR_MODES)
-    modes = (vectors * values / values[0])[:, values > _WEAKEST_ACTUATOR_MODE * values[0]].T
-    return np.pad(modes.reshape(len(modes), 2, -1), ((0, 0), (0, 0), (0, padding))).astype(np.float32)
-
-
-def _pieces(
-    history: History, observation: Observation, fit: Fit, converged: np.ndarray, save_field: bool
-) -> Iterator[tuple[slice, Bundle]]:
-    incoherent = (fit.photometry.background - fit.residuals.missed)[: history.pixels] - history.read_noise**2
-    variance = fit.last_step.background_variance * fit.residuals.inflation + fit.residuals.systematic_variance
-    for span in observation.spans:
-        pixels = slice(span.start, min(span.stop, history.pixels))
-        datasets = {
-            "incoherent": incoherent[pixels],
-            "sigma": np.sqrt(variance[pixels]),
-            "converged": converged[pixels],
-        }
-        if save_field:
-            field = join_field(np.asarray(fit.drift(pixels)))
-            datasets["field"] = np.concatenate([field[:1], field])
-        yield pixels, labelled(datasets, observation.samples[pixels] > 0, observation.hits[pixels])
+    attributes = {
+        "drift_model": "actuators" if fit.drift_fit.mostly_diffuse else "modes",
+        "rank": now.structure.rank,
+        "rounds": now.rounds,
+        "jacobian_gain": gain * float(mean),
+        "jacobian_gain_sigma": gain * float(np.sqrt(posterior.gain_variance + mean_error**2 + ambiguity)),
+        "unexplained_intensity": missed.intensity,
+        "noise_ratio": missed.noise_ratio,
+    }
+    return JointEstimate(
+        fit, measure_light(fit, posterior, missed, calibrated), residuals, missed, datasets, attributes
+    )

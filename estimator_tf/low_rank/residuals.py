@@ -1,58 +1,77 @@
-"""What the residuals say about starlight that the model has missed.
+"""Sums of the fit's residuals: by frame, by pixel, by predicted level, and in stretches of frames."""
 
-A missed field of intensity v raises the mean count by v, like a planet. Unlike a planet it also beats
-with the modelled speckles s, and adds 2 v s to the variance. So v can be measured and taken out.
-"""
-
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
-from estimator_tf.compute import tensors as tn
-from estimator_tf.low_rank.likelihood import Terms
+from estimator_tf.low_rank import model
+from estimator_tf.low_rank.fit import JointFit
+from estimator_tf.low_rank.outcome import FrameSums, Residuals
 
-_EXCESS_NOISE_SIGNIFICANCE = 4.0
 _LARGEST_SQUARE = 100.0
-_UNEVENNESS = 0.25
-"""The relative error granted to v and tr P in any one pixel."""
+_STRETCHES, _SHORTEST_STRETCH = 256, 16
+_LEVELS = 48
+"""Bins of the predicted photons, a factor of √2 wide, about the median pixel's."""
+_UNLIKELY = 6.0
+"""A sample is wild if noise makes one like it in a run with probability e to minus this."""
 
 
-class Residuals(NamedTuple):
-    missed: np.ndarray
-    """(N',) v, in photons per frame."""
-    inflation: np.ndarray
-    """(N',) factor on a pixel's Fisher variance, for the noise in the fitted weights and amplitudes."""
-    systematic_variance: np.ndarray
-    """(N',) squared error of the starlight that is inferred rather than fitted: v and tr P."""
-    noise_ratio: float
-    """The detector's variance over Poisson's; 1 unless clearly otherwise."""
-    criterion: float
-    """Akaike's criterion: the deviance plus twice the degrees of freedom. Lower is better."""
+def _block_sums(instrument: model.Instrument, block: model.Block, shared: Any, frames: Any) -> dict[str, Any]:
+    pixels, shape, leverage, (limit, usual) = shared
+    mean, cost, score, weight, excess, beat = (
+        part.numpy() for part in model.residuals(instrument, block, (pixels, frames[0]), shape, leverage)
+    )
+    seen, kept = (weight > 0).astype(np.float32), (beat != 0).astype(np.float32)
+    squares = np.minimum(score * score / np.maximum(weight, 1e-30), _LARGEST_SQUARE)
+    excess = np.minimum(excess, _LARGEST_SQUARE / min(float(usual), 1))
+    exposure = block.exposure.numpy() * block.flux.numpy()
+    steady = np.einsum("nt,nt->n", mean, seen)[:, None] / np.maximum(seen @ exposure, 1e-9)[:, None] * exposure
+    fast, columns = mean - steady, np.ones(len(mean), np.float32)
+    bins = np.clip(2 * np.log2(np.maximum(mean, 1e-30) / float(usual)) + _LEVELS // 2, 0, _LEVELS - 1).astype(
+        int
+    )
+    by_frame = (seen, squares, seen * 2 + np.minimum(weight, 1e3), -score * steady, weight * steady**2)
+    return {
+        "frames": np.array([columns @ rows for rows in (*by_frame, -score * fast, weight * fast**2)]),
+        "excess": np.array(
+            [
+                np.einsum("nt,nt->n", *p)
+                for p in ((beat, beat), (beat, kept), (kept, kept), (beat, excess), (kept, excess))
+            ]
+        ),
+        "levels": np.array(
+            [np.bincount(bins.ravel(), v.ravel(), _LEVELS) for v in (-score * mean, weight * mean**2, seen)]
+        ),
+        "stretches": np.array(
+            [v.reshape(len(v), -1, _SHORTEST_STRETCH).sum(axis=2).T for v in (-score, weight)]
+        ),
+        "wild": np.flatnonzero((cost > float(limit)).T),
+    }
 
 
-def residual_sums(terms: Terms, leverage: tf.Tensor) -> tf.Tensor:
-    """(9, n) sums over frames; `leverage` is the (T, n) share of each sample that the fit absorbed."""
-    y, w, kept = terms.counts, terms.weight, 1 - tf.minimum(leverage, 0.9)
-    excess = tf.minimum((y - terms.expected) ** 2 * w, _LARGEST_SQUARE) - kept * y * w
-    # The variance of the excess, relative to μ², is 2 whatever μ is, since y stands in for its mean.
-    beat, plain = 2 * terms.coherent * w * kept, tf.sign(w) * kept
-    cost = tf.sign(w) * terms.expected + y * tf.math.log(tf.where(w > 0, w, 1.0))
-    rows = [beat * beat, beat * plain, plain * plain, beat * excess, plain * excess, 2 * (cost + leverage)]
-    rows += [tf.sign(w), plain, tf.sign(w) * terms.unresolved]
-    return tf.stack([tn.total(row) for row in rows])
-
-
-def assess(sums: np.ndarray, dither: np.ndarray) -> Residuals:
-    """Fit v, taken to follow the (N',) dither intensity as errors of the Jacobian do, to (9, N') sums."""
-    shape = dither / dither.mean() if dither.any() else np.ones(len(dither))
-    bb, bp, pp, be, pe, criterion, samples, kept, unresolved = sums.astype(float)
-    normal = np.array([[shape**2 @ bb, shape @ bp], [shape @ bp, pp.sum()]]) + 1e-6 * np.eye(2)
-    right, covariance = np.array([shape @ be, pe.sum()]), 2 * np.linalg.inv(normal)
-    missed, noise = covariance @ right / 2
-    variance = covariance[0, 0]
-    if abs(noise) < _EXCESS_NOISE_SIGNIFICANCE * np.sqrt(covariance[1, 1]):
-        missed, noise, variance = right[0] / normal[0, 0], 0.0, 2 / normal[0, 0]
-    inflation = (1 + noise) * ((samples + 1) / (kept + 1)) ** 2
-    uneven = _UNEVENNESS**2 * ((missed * shape) ** 2 + (unresolved / (samples + 1)) ** 2)
-    return Residuals(missed * shape, inflation, variance * shape**2 + uneven, 1 + noise, criterion.sum())
+def gather_residuals(fit: JointFit, leverage: float) -> Residuals:
+    """One pass. `leverage` is the share of each sample that the pixels' own unknowns absorbed."""
+    observation, now = fit.observation, fit.progress
+    history, frames = observation.history, observation.history.frames
+    dither = np.trace(observation.dither, axis1=1, axis2=2)[:, None, None]
+    shape = (observation.dither / np.maximum(dither, 1e-30)).astype(np.float32)
+    # A thresholded read has no wild value.
+    limit = (
+        np.inf
+        if history.detector.counting_reads
+        else fit.dispersion * (np.log(observation.seen.sum()) + _UNLIKELY)
+    )
+    usual = np.median(observation.level) * np.median(history.conditions.exposure)
+    length = -(-frames // (_STRETCHES * _SHORTEST_STRETCH))
+    stretches = np.zeros((2, -(-(frames + observation.width) // (length * _SHORTEST_STRETCH)), history.pixels))
+    by_frame, excess, levels, wild = [], np.zeros((5, history.pixels)), np.zeros((3, _LEVELS)), []
+    more = (shape, np.array(leverage, np.float32), np.array([limit, usual]))
+    for block, sums in fit.passes.sweep(_block_sums, now.state, now.uncertainty, more=more):
+        by_frame.append(sums["frames"][:, : block.stop - block.start])
+        excess, levels = excess + sums["excess"], levels + sums["levels"]
+        rows = (block.start // _SHORTEST_STRETCH + np.arange(sums["stretches"].shape[1])) // length
+        for row, part in zip(rows, sums["stretches"].swapaxes(0, 1)):
+            stretches[:, row] += part
+        wild.append(sums["wild"])
+    patterns = (stretches[0] / np.sqrt(np.maximum(stretches[1], 1e-30)))[stretches[1].any(axis=1)]
+    return Residuals(FrameSums(*np.concatenate(by_frame, axis=1).astype(float)), excess, levels, patterns, wild)

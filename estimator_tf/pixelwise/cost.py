@@ -18,7 +18,7 @@ class Problem(NamedTuple):
     counts: tf.Tensor
     """(T, n) y; zero where missing."""
     seen: tf.Tensor
-    """(T, n) 1, or 0 where missing."""
+    """(T, n) the exposure, or 0 where missing."""
     control_field: tf.Tensor
     """(T, 2, n) G Δu."""
     dark_current: tf.Tensor
@@ -47,13 +47,14 @@ def speckle_intensity(problem: Problem, field: tf.Tensor) -> tf.Tensor:
 
 
 def sample_weights(problem: Problem) -> tf.Tensor:
-    """(T, n) 1/T, where T counts the samples that are there."""
-    return problem.seen / tf.maximum(tf.reduce_sum(problem.seen, axis=0), 1)
+    """(T, n) each sample's share of its pixel's exposure: 1/T in a plain observation."""
+    return tf.math.divide_no_nan(problem.seen, tf.reduce_sum(problem.seen, axis=0))
 
 
 def intensity_estimate(problem: Problem, field: tf.Tensor) -> tf.Tensor:
     """(n,) Ĩ: the mean of the counts that the speckles leave unexplained."""
-    return tn.total(sample_weights(problem) * (problem.counts - speckle_intensity(problem, field)))
+    rates = tf.math.divide_no_nan(problem.counts, problem.seen)
+    return tn.total(sample_weights(problem) * (rates - speckle_intensity(problem, field)))
 
 
 def constrained_intensity(problem: Problem, field: tf.Tensor) -> tf.Tensor:

@@ -19,7 +19,7 @@ def make_problem(block: Block) -> tuple[Problem, np.ndarray]:
     """
     samples, prior = block.samples, block.prior
     counts, seen = samples.poisson_counts()
-    level = np.fmax(samples.mean(counts), 1e-3)
+    level = np.fmax(samples.excess_noise * samples.mean(counts), 1e-3)
     drift, drift_whitener, least = _regularize(prior.drift_covariance, level)
     _, initial_whitener, least_initial = _regularize(prior.initial_covariance, level)
     reach = level + np.abs(block.first_guess).max(axis=0) ** 2
@@ -29,7 +29,7 @@ def make_problem(block: Block) -> tuple[Problem, np.ndarray]:
         counts,
         seen,
         split_field(samples.control_field),
-        samples.dark_current + samples.read_noise**2,
+        samples.dark_current + samples.read_offset,
         prior.drift_mean.T,
         drift_whitener,
         drift,

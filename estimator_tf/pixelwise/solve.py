@@ -18,7 +18,7 @@ def solve_block(block: Block, method: str, save_field: bool) -> Bundle:
 
     problem, start = make_problem(block)
     minimum = {"adam": by_adam, "newton": by_newton}[method](problem, start)
-    incoherent = constrained_intensity(problem, minimum.field).numpy() - block.samples.read_noise**2
+    incoherent = constrained_intensity(problem, minimum.field).numpy() - block.samples.read_offset
     datasets = {
         "incoherent": np.maximum(incoherent, block.samples.dark_current),
         "cost": minimum.cost,

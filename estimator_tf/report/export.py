@@ -8,8 +8,7 @@ import numpy as np
 from astropy.io import fits
 
 from estimator_tf.detection.matched_filter import Detection, detect
-from estimator_tf.result import Result, read_result
-from hcil_sim.io.errors import InputError
+from estimator_tf.result import Result
 from hcil_sim.io.output import replacing
 
 _UNIT = "photon/pixel"
@@ -26,13 +25,12 @@ _SETTINGS = {
 }
 
 
-def write_fits(path: Path, fwhm: float | None, output: Path) -> None:
-    """The estimate in the primary image, then SIGMA (if the method has one) and SNR."""
-    result = read_result(path)
-    if result.sky.mask is None:
-        raise InputError(f"{path} has no mask, so its pixels make no image. Import the history with --mask.")
+def write_fits(result: Result, fwhm: float | None, output: Path) -> None:
+    """The estimate of a result with a mask, then SIGMA (if the method has one), SNR and, with rolls, CAMERA."""
     detection = detect(result, fwhm)
-    images = {"ESTIMATE": result.incoherent, "SIGMA": result.sigma, "SNR": detection.snr}
+    images = {"ESTIMATE": detection.image, "SIGMA": detection.sigma, "SNR": detection.snr}
+    if detection.image is not result.incoherent:
+        images["CAMERA"] = result.incoherent
     units = fits.HDUList()
     for name, values in images.items():
         if values is not None:
@@ -63,6 +61,8 @@ def _header(result: Result, detection: Detection) -> fits.Header:
         "DARKCURR": (float(result.dark_current.mean()), "mean dark current, included in the estimate"),
         "BACKGRND": (detection.background, "uniform level taken off for SNR"),
         "TEMPLATE": (detection.template.description, ""),
+        "NVIEWS": (result.views and len(result.views.roll), "over 1: the sky at roll 0, less dark current"),
+        "NWARN": (len(result.warnings), "warnings, in the comments"),
         **{key: (result.attributes.get(name), comment) for name, (key, comment) in _SETTINGS.items()},
     }
     for key, (value, comment) in cards.items():
@@ -70,6 +70,8 @@ def _header(result: Result, detection: Detection) -> fits.Header:
             header[key] = (_card_value(value), "" if isinstance(value, str) and len(value) > 20 else comment)
     for warning in result.warnings:
         header.add_comment(_card_value(f"Warning: {warning}"))
+    for assumption in sky.assumptions:
+        header.add_comment(_card_value(assumption))
     return header
 
 

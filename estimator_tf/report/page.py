@@ -1,5 +1,6 @@
 """Laying a report out on one page."""
 
+import io
 import textwrap
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,14 +15,20 @@ from estimator_tf.detection.matched_filter import Detection, detect
 from estimator_tf.inputs.samples import pixel_blocks
 from estimator_tf.report import panels
 from estimator_tf.report.table import describe
-from estimator_tf.result import Result, read_result
-from hcil_sim.io.console import log
+from estimator_tf.result import Result
 from hcil_sim.io.errors import InputError
 from hcil_sim.io.history import History
-from hcil_sim.io.output import replacing
 
 Panel = Callable[[Axes], None]
 _COLUMNS, _PANEL_INCHES, _LINE_INCHES, _TEXT_WIDTH = 3, (5.4, 3.9), 0.2, 170
+
+
+class _Page(Figure):
+    """A figure that a notebook can show although pyplot knows nothing of it."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png")
+        return picture.getvalue()
 
 
 class _Context(NamedTuple):
@@ -32,25 +39,23 @@ class _Context(NamedTuple):
     series_title: str = ""
 
 
-def write_report(paths: Sequence[Path], history: Path | None, fwhm: float | None, output: Path) -> str:
-    """Draw the results of one observation, and return the text that stands under the pictures."""
-    if output.suffix.lower() not in (".png", ".pdf"):
-        raise InputError(f"{output}: a report is a picture. End its name with .png or .pdf.")
-    results = [read_result(path) for path in paths]
-    if len({len(result.incoherent) for result in results}) > 1:
-        raise InputError(f"{paths[0]} and {paths[1]} have different pixels. Compare results of one instrument.")
+class Report(NamedTuple):
+    figure: Figure
+    text: str
+    """What stands under the pictures, but for the warnings."""
+    warnings: list[str]
+    detection: Detection | None
+    """Of the first result."""
+
+
+def make_report(results: Sequence[Result], history: Path | None, fwhm: float | None) -> Report:
+    """Draw the results of one observation."""
     context = _read_context(history, results[0]) if history else _Context()
     detections = [None if result.sky.mask is None else detect(result, fwhm) for result in results]
     text = "\n\n".join(describe(*pair, context.truth) for pair in zip(results, detections))
     warnings = list(dict.fromkeys(warning for result in results for warning in result.warnings))
-    for warning in warnings:
-        log.warning(warning)
     caption = "\n".join([text, *(textwrap.fill(f"Warning: {warning}", _TEXT_WIDTH) for warning in warnings)])
-    with replacing(output) as temporary:
-        _draw(_panels(results, detections, context), caption).savefig(
-            temporary, format=output.suffix[1:].lower()
-        )
-    return text
+    return Report(_draw(_panels(results, detections, context), caption), text, warnings, detections[0])
 
 
 def _read_context(path: Path, result: Result) -> _Context:
@@ -68,7 +73,7 @@ def _read_context(path: Path, result: Result) -> _Context:
         return _Context(truth, total / np.where(seen > 0, seen, np.nan), "mean count")
 
 
-def _panels(results: list[Result], detections: list[Detection | None], context: _Context) -> list[Panel]:
+def _panels(results: Sequence[Result], detections: list[Detection | None], context: _Context) -> list[Panel]:
     """Panels that are compared share their colour scale."""
     sky, truth = results[0].sky, context.truth
     shown = np.concatenate([result.incoherent for result in results])
@@ -84,6 +89,8 @@ def _panels(results: list[Result], detections: list[Detection | None], context: 
 
     for result, detection in zip(results, detections):
         add_map(result.incoherent, f"{result.method}: incoherent intensity", **scale)
+        if detection and detection.image is not result.incoherent:
+            add_map(detection.image, f"{result.method}: the sky at roll 0")
         if detection:
             chosen.append(partial(panels.draw_snr, result=result, detection=detection))
         if truth is not None:
@@ -102,6 +109,11 @@ def _panels(results: list[Result], detections: list[Detection | None], context: 
         chosen.append(
             partial(panels.draw_time_series, sky=sky, series=context.series, title=context.series_title)
         )
+    datasets = results[0].datasets
+    if "residuals/chi_square" in datasets:
+        chosen.append(partial(panels.draw_residuals, datasets=datasets))
+    if "calibration/actuator_gain" in datasets:
+        chosen.append(partial(panels.draw_gains, datasets=datasets))
     return chosen
 
 
@@ -109,7 +121,7 @@ def _draw(chosen: list[Panel], caption: str) -> Figure:
     columns = 2 if len(chosen) == 4 else _COLUMNS
     rows = -(-len(chosen) // columns)
     heights = [rows * _PANEL_INCHES[1], _LINE_INCHES * (caption.count("\n") + 2)]
-    figure = Figure((_COLUMNS * _PANEL_INCHES[0], sum(heights)), layout="constrained")
+    figure = _Page((_COLUMNS * _PANEL_INCHES[0], sum(heights)), layout="constrained")
     grid = figure.add_gridspec(2, 1, height_ratios=heights)
     pictures, words = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     for index, draw in enumerate(chosen, 1):

@@ -1,10 +1,11 @@
 """The single panels of a report."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
 
 from estimator_tf.detection.matched_filter import DETECTION_SNR, Detection, contrast_curve
 from estimator_tf.result import Result
@@ -33,7 +34,7 @@ def draw_sky(axes: Axes, sky: Sky, values: np.ndarray, title: str, unit: str = I
 
 
 def draw_snr(axes: Axes, result: Result, detection: Detection) -> None:
-    top = max(DETECTION_SNR, np.nanmax(detection.snr))
+    top = max(DETECTION_SNR, np.nan_to_num(detection.snr).max())
     draw_sky(
         axes,
         result.sky,
@@ -45,7 +46,7 @@ def draw_snr(axes: Axes, result: Result, detection: Detection) -> None:
         cmap="viridis",
     )
     for number, candidate in enumerate(detection.candidates, 1):
-        x, y = result.sky.offsets(candidate.row, candidate.column)
+        x, y = candidate.x, candidate.y
         color = "red" if candidate.snr >= DETECTION_SNR else "white"
         axes.plot(x, y, "o", markersize=20, fillstyle="none", color=color)
         axes.annotate(str(number), (float(x), float(y)), (9, 9), textcoords="offset points", color=color)
@@ -71,3 +72,32 @@ def draw_time_series(axes: Axes, sky: Sky, series: np.ndarray, title: str) -> No
             "right", (lambda y: np.divide(y, photons), lambda c: np.multiply(c, photons))
         )
         contrast.set_ylabel("contrast")
+
+
+def draw_residuals(axes: Axes, datasets: Mapping[str, np.ndarray]) -> None:
+    """A fit that holds has a χ² of 1 and a level of 0 throughout."""
+    axes.plot(datasets["residuals/chi_square"], linewidth=0.5, label="χ² per sample")
+    axes.plot(datasets["residuals/level"], linewidth=0.5, label="counts over the model, less 1")
+    left_out = np.flatnonzero(datasets["residuals/left_out"])
+    if len(left_out):
+        axes.plot(left_out, np.full(len(left_out), 0.5), "r|", label="left out")
+    axes.set(title="residuals", xlabel="frame")
+    axes.legend(loc="center right")
+
+
+def draw_gains(axes: Axes, datasets: Mapping[str, np.ndarray]) -> None:
+    """As maps of the mirrors side by side, or against the actuator's number if their places are unknown."""
+    gains, errors = datasets["calibration/actuator_gain"], datasets["calibration/actuator_gain_sigma"]
+    axes.set_title("actuator gains")
+    if (mask := datasets.get("calibration/actuator_mask")) is None:
+        axes.fill_between(np.arange(len(gains)), gains - errors, gains + errors, color="0.85", label="±σ")
+        axes.plot(gains, ".", markersize=2)
+        axes.set(xlabel="actuator", ylabel="true response over the Jacobian's")
+        axes.legend()
+        return
+    maps = np.full(mask.shape, np.nan)
+    maps[mask] = gains
+    side_by_side = np.hstack(list(np.pad(maps, ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)))
+    image = axes.imshow(side_by_side, origin="lower", cmap="RdBu_r", norm=CenteredNorm(float(np.median(gains))))
+    axes.set(xlabel="actuator column, mirror after mirror", ylabel="row", facecolor="0.85")
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)))

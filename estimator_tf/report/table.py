@@ -1,9 +1,14 @@
 """The words and numbers of a report."""
 
+import csv
+from pathlib import Path
+
 import numpy as np
 
-from estimator_tf.detection.matched_filter import Candidate, Detection
-from estimator_tf.result import Result
+from estimator_tf.detection.matched_filter import Detection
+from estimator_tf.inputs.wording import name_pixels
+from estimator_tf.result import Candidate, Result
+from hcil_sim.io.output import replacing
 from hcil_sim.io.sky import Sky
 
 
@@ -20,6 +25,15 @@ def describe(result: Result, detection: Detection | None, truth: np.ndarray | No
         return ", ".join(facts) + ". There is no mask, so there is no search for planets."
     lines = [", ".join([*facts, f"background {detection.background:.4f}"]) + "."]
     lines.append(f"Matched to {detection.template.description}; errors from {detection.noise}.")
+    lines += result.sky.assumptions
+    if result.views is not None and len(result.views.roll) > 1:
+        lines.append(
+            f"The sky at roll 0, from {len(result.views.roll)} views, without the instrument's own light."
+        )
+    if detection.extended:
+        lines.append(f"Extended light was fitted as {' and '.join(detection.extended)}.")
+    if detection.defects:
+        lines.append(f"Defects, not planets: {name_pixels(np.sort(detection.defects), result.sky.mask)}.")
     if not detection.candidates:
         return "\n".join([*lines, "No candidates."])
     x, y = f"x ({result.sky.unit})", f"y ({result.sky.unit})"
@@ -32,10 +46,36 @@ def describe(result: Result, detection: Detection | None, truth: np.ndarray | No
 
 
 def _row(number: int, candidate: Candidate, sky: Sky) -> str:
-    x, y = sky.offsets(candidate.row, candidate.column)
+    x, y = candidate.x, candidate.y
     flux = f"{candidate.flux:.4f} ± {candidate.flux_error:.4f}"
     contrast = f"{candidate.flux / sky.photons_per_contrast:.2e}" if sky.photons_per_contrast else "-"
     chance = (
         f"{candidate.false_alarm_probability:.1e}" if candidate.false_alarm_probability > 1e-15 else "< 1e-15"
     )
     return f"{number:>2} {x:>10.2f} {y:>10.2f} {flux:>20} {contrast:>9} {candidate.snr:>6.1f} {chance:>12}"
+
+
+def write_table(result: Result, detection: Detection, path: Path) -> None:
+    """The candidates as CSV, one to a row."""
+    unit, photons = (
+        "lambda/D" if result.sky.pixels_per_lambda_over_d else "pixels",
+        result.sky.photons_per_contrast,
+    )
+    names = (
+        "x",
+        "y",
+        "x_error",
+        "y_error",
+        "flux",
+        "flux_error",
+        "snr",
+        "false_alarm_probability",
+        "row",
+        "column",
+    )
+    with replacing(path) as temporary, temporary.open("w", newline="", encoding="ascii") as file:
+        writer = csv.writer(file)
+        writer.writerow([*names, "contrast", "contrast_error", "unit"])
+        for found in detection.candidates:
+            contrasts = [f"{flux / photons:.6g}" if photons else "" for flux in (found.flux, found.flux_error)]
+            writer.writerow([*(f"{getattr(found, name):.6g}" for name in names), *contrasts, unit])

@@ -27,11 +27,12 @@ class ProbeController(MaintenanceController):
 
     def __init__(self, jacobian: np.ndarray, intensity: float, process_noise: float, **arguments: Any) -> None:
         """`intensity` is what a probe adds, `process_noise` the variance per frame; both are pixel means."""
-        reach = np.sum(np.abs(jacobian) ** 2, axis=1, dtype=float)
+        rows = np.sum(np.abs(jacobian) ** 2, axis=-1, dtype=float)
+        reach = rows.reshape(-1, rows.shape[-1]).sum(axis=0)
         arguments.update(drift_covariance=isotropic(process_noise * reach / reach.mean()), drift_mean=0.0)
         super().__init__(jacobian, **arguments)
-        self._probes = np.sqrt(intensity) * design_probes(
-            self._model, len(reach), _PROBE_PAIRS, self._generator
+        self._probes = np.sqrt(intensity * reach.size / rows.size) * design_probes(
+            self._model, rows.size, _PROBE_PAIRS, self._generator
         )
         self._held = self._nominal
 

@@ -28,11 +28,11 @@ class ModalJacobian:
         others = (matrix.T if wide else matrix) @ vectors / self.singular_values
         field_modes, command_modes = (vectors, others) if wide else (others, vectors)
         self._field_modes = np.ascontiguousarray(field_modes.T, np.float32)
-        self._command_modes = np.ascontiguousarray(command_modes.T, np.float32)
+        self.command_modes = np.ascontiguousarray(command_modes.T, np.float32)
 
     def field(self, command: np.ndarray) -> np.ndarray:
         """(N,) G u for an (A,) command."""
-        amplitudes = self.singular_values * (self._command_modes @ command.astype(np.float32))
+        amplitudes = self.singular_values * (self.command_modes @ command.astype(np.float32))
         return (amplitudes.astype(np.float32) @ self._field_modes).view(np.complex64)
 
     def conjugate(self, field: np.ndarray, regularization: float) -> np.ndarray:
@@ -40,4 +40,4 @@ class ModalJacobian:
         s = self.singular_values
         gain = -s / (s**2 + regularization * s[-1] ** 2)
         amplitudes = gain * (self._field_modes @ field.astype(np.complex64).view(np.float32))
-        return (amplitudes.astype(np.float32) @ self._command_modes).astype(float)
+        return (amplitudes.astype(np.float32) @ self.command_modes).astype(float)

@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import erfcx
 
+from hcil_sim.io.conditions import Detector
 from hcil_sim.io.prior import Prior
 
 INCOHERENT_INITIAL_VARIANCE = 1e-2
@@ -17,27 +19,75 @@ _MEMORY = 0.1
 _LOST_LOCK = 3.5
 _LARGEST_SURPRISE = 12.0
 _OUTLIER = 100.0
+_MOST_PER_READ = 3.0
+"""Photons past which a thresholded read is all but always 1."""
 
 
-class FilterState(NamedTuple):
-    """(N,) arrays: the estimate (x + iy, i), its covariance, and the guard's running means."""
+class Camera(NamedTuple):
+    """What a filter knows of the detector."""
 
-    x: np.ndarray
-    y: np.ndarray
-    i: np.ndarray
-    xx: np.ndarray
-    xy: np.ndarray
-    yy: np.ndarray
-    xi: np.ndarray
-    yi: np.ndarray
-    ii: np.ndarray
+    dark_current: np.ndarray
+    """(N,)."""
+    read_noise: np.ndarray | float = 0.0
+    detector: Detector = Detector()
+
+    def compare(
+        self, counts: np.ndarray, expected: np.ndarray, doubt: np.ndarray, exposure: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The (N,) innovation per unit exposure, its variance, and how alarming it is, as a squared ratio.
+
+        `expected` is the predicted intensity and `doubt` that prediction's variance.
+        """
+        detector, photons = self.detector, exposure * np.maximum(expected, _LEAST_VARIANCE)
+        if reads := detector.counting_reads:
+            missed = np.exp(-np.minimum(photons / reads, _MOST_PER_READ))
+            innovation, noise = (counts - reads * (1 - missed)) / missed, reads * (1 - missed) / missed
+        else:
+            innovation, noise = (
+                counts - exposure * expected,
+                detector.excess_noise * photons + self.read_noise**2,
+            )
+        variance = noise + exposure**2 * doubt
+        if detector.saturates and (full := counts >= detector.saturation).any():
+            # "At least this" moves a normal by its tail's mean, and narrows it by less than a count would.
+            edge = np.clip((detector.saturation - photons) / np.sqrt(variance), -6, 100)
+            mean = np.sqrt(2 / np.pi) / erfcx(edge / np.sqrt(2))
+            share = np.where(full, np.clip(mean * (mean - edge), 1e-9, 1), 1)
+            innovation, variance = (
+                np.where(full, np.sqrt(variance) * mean / share, innovation),
+                variance / share,
+            )
+        alarm = innovation * innovation / np.maximum(variance, _FAINT * detector.excess_noise**2)
+        return innovation / exposure, variance / exposure**2, alarm
+
+
+class Watch(NamedTuple):
+    """The guard's (N,) running means."""
+
     surprise: np.ndarray
     brightness: np.ndarray
+
+    def after(self, intensity: np.ndarray, alarm: np.ndarray) -> tuple["Watch", np.ndarray]:
+        """The means after one more frame, and the pixels that have lost lock, whose surprise starts afresh.
+
+        One sample's share is capped, so that neither a cosmic ray nor Poisson's tail restarts a pixel.
+        """
+        rate = _MEMORY * ~np.isnan(intensity)
+        surprise = self.surprise + rate * (np.fmin(alarm, _LARGEST_SURPRISE) - self.surprise)
+        lost = np.flatnonzero(surprise > _LOST_LOCK)
+        surprise[lost] = 1
+        return Watch(surprise, self.brightness + rate * (np.fmax(intensity, 0) - self.brightness)), lost
+
+
+def believed(alarm: np.ndarray, guard: bool) -> np.ndarray:
+    """(N,) the samples that are there and, under the guard, not wild."""
+    return alarm < (_OUTLIER if guard else np.inf)
 
 
 class PixelFilter:
     """Tracks each pixel's open-loop field and, with `estimate_incoherent`, its incoherent intensity.
 
+    A pixel has 2L + 1 states: the real parts at L wavelengths, the imaginary parts, and that intensity.
     Without `guard` this is the paper's appendix. With it, the predicted count and its variance gain
     their second-order terms, a lone wild count is ignored, and a pixel whose counts keep surprising
     the filter starts afresh.
@@ -50,17 +100,19 @@ class PixelFilter:
         read_noise: np.ndarray | float = 0.0,
         estimate_incoherent: bool = True,
         guard: bool = True,
+        detector: Detector | None = None,
     ) -> None:
+        """The prior's arrays have 2L components."""
         zero = np.zeros(len(prior.drift_mean))
-        self._dark_current, self._read_variance, self._guard = dark_current + zero, read_noise**2, guard
-        self._drift_mean = prior.drift_mean.T.astype(float, order="C")
-        self._drift = _entries(prior.drift_covariance)
-        self._incoherent_step = INCOHERENT_STEP_VARIANCE * estimate_incoherent
+        self._camera, self._guard = Camera(dark_current + zero, read_noise, detector or Detector()), guard
         self._incoherent_initial = INCOHERENT_INITIAL_VARIANCE * estimate_incoherent
-        x, y = prior.initial_mean.T.astype(float, order="C")
-        xx, xy, yy = _entries(prior.initial_covariance)
-        ii = zero + self._incoherent_initial
-        self.state = FilterState(x, y, self._dark_current, xx, xy, yy, zero, zero, ii, zero + 1, xx + yy)
+        self._drift_mean = np.vstack([prior.drift_mean.T, zero])
+        self._drift = _bordered(prior.drift_covariance, INCOHERENT_STEP_VARIANCE * estimate_incoherent)
+        self.mean = np.vstack([prior.initial_mean.T, self._camera.dark_current])
+        """(2L + 1, N)."""
+        self.covariance = _bordered(prior.initial_covariance, self._incoherent_initial)
+        """(2L + 1, 2L + 1, N)."""
+        self.watch = Watch(zero + 1, np.trace(prior.initial_covariance, axis1=1, axis2=2).astype(float))
         self.recoveries = np.zeros(len(zero), int)
         """(N,) how often the guard has restarted each pixel."""
         self.surprise, self.predicted_variance = zero, zero + 1
@@ -68,79 +120,68 @@ class PixelFilter:
 
     @property
     def field(self) -> np.ndarray:
-        """(N,) open-loop field after the last frame."""
-        field = np.empty(len(self.state.x), np.complex64)
-        field.real, field.imag = self.state.x, self.state.y
+        """(L N,) open-loop field after the last frame, one wavelength after another."""
+        field = np.empty(self.mean[:-1].size // 2, np.complex64)
+        field.real, field.imag = self.mean[:-1].reshape(2, -1)
         return field
 
     @property
+    def estimate(self) -> np.ndarray:
+        """What the control is to cancel."""
+        return self.field
+
+    @property
     def incoherent(self) -> np.ndarray:
-        """(N,) third state, in photons per frame."""
-        return self.state.i
+        """(N,) last state, in photons per frame."""
+        return self.mean[-1].copy()
 
-    def update(self, counts: np.ndarray, control_field: np.ndarray) -> None:
-        """Take in one frame's (N,) counts, NaN where missing, exposed with the (N,) field G u."""
-        s = self._predict()
-        hx, hy = 2 * (s.x + control_field.real), 2 * (s.y + control_field.imag)
-        px, py, pi = s.xx * hx + s.xy * hy + s.xi, s.xy * hx + s.yy * hy + s.yi, s.xi * hx + s.yi * hy + s.ii
-        expected = np.maximum(s.i, self._dark_current) + 0.25 * (hx * hx + hy * hy)
-        variance = hx * px + hy * py + pi + self._read_variance
+    def update(
+        self, counts: np.ndarray, control_field: np.ndarray, exposure: float = 1.0, flux: float = 1.0
+    ) -> None:
+        """Take in one frame's (N,) counts, NaN where missing, exposed with the (L N,) field G u."""
+        mean, covariance = self.mean, self.covariance
+        mean += self._drift_mean
+        covariance += self._drift
+        control = np.concatenate([control_field.real, control_field.imag]).reshape(len(mean) - 1, -1)
+        field = mean[:-1] + control
+        slope = 2 * flux * field
+        pull = np.einsum("ijn,jn->in", covariance[:, :-1], slope) + covariance[:, -1]
+        expected = np.maximum(mean[-1], self._camera.dark_current) + flux * np.einsum("in,in->n", field, field)
+        doubt = np.einsum("in,in->n", slope, pull[:-1]) + pull[-1]
         if self._guard:
-            expected += s.xx + s.yy
-            variance += 2 * (s.xx * s.xx + s.yy * s.yy) + 4 * (s.xy * s.xy)
-        variance += np.maximum(expected, _LEAST_VARIANCE)
-        innovation = counts - expected
+            expected += flux * np.trace(covariance[:-1, :-1])
+            doubt += 2 * flux**2 * np.einsum("ijn,ijn->n", covariance[:-1, :-1], covariance[:-1, :-1])
+        innovation, variance, alarm = self._camera.compare(counts, expected, doubt, exposure)
         self.surprise, self.predicted_variance = innovation * innovation / variance, variance
-        surprise = self.surprise * np.minimum(variance / _FAINT, 1)
-        used = surprise < (_OUTLIER if self._guard else np.inf)
-        innovation = np.where(used, innovation, 0.0)
-        weight = used / variance
-        kx, ky, ki = px * weight, py * weight, pi * weight
-        self.state = FilterState(
-            s.x + kx * innovation,
-            s.y + ky * innovation,
-            s.i + ki * innovation,
-            s.xx - kx * px,
-            s.xy - kx * py,
-            s.yy - ky * py,
-            s.xi - kx * pi,
-            s.yi - ky * pi,
-            s.ii - ki * pi,
-            s.surprise,
-            s.brightness,
-        )
+        used = believed(alarm, self._guard)
+        gain = pull * (used / variance)
+        mean += gain * np.where(used, innovation, 0.0)
+        root = pull * np.sqrt(used / variance)  # Keeps the covariance symmetric to the last bit.
+        covariance -= root[:, None] * root
         if self._guard:
-            self._watch(counts, surprise, control_field)
+            intensity = counts / (exposure * flux)
+            self.watch, lost = self.watch.after(intensity, alarm)
+            if len(lost):
+                self._restart(lost, control, np.maximum(self.watch.brightness[lost], intensity[lost]))
 
-    def _predict(self) -> FilterState:
-        s, (xx, xy, yy) = self.state, self._drift
-        return s._replace(
-            x=s.x + self._drift_mean[0],
-            y=s.y + self._drift_mean[1],
-            xx=s.xx + xx,
-            xy=s.xy + xy,
-            yy=s.yy + yy,
-            ii=s.ii + self._incoherent_step,
-        )
+    def _restart(self, lost: np.ndarray, control: np.ndarray, brightness: np.ndarray) -> None:
+        """The closed-loop field starts at zero, with a variance as large as the pixel's intensity."""
+        self.mean[:-1, lost], self.mean[-1, lost] = -control[:, lost], self._camera.dark_current[lost]
+        spread = brightness[:, None, None] * np.eye(len(control)) / len(control)
+        self.covariance[..., lost] = _bordered(spread, self._incoherent_initial)
+        self.recoveries[lost] += 1
 
-    def _watch(self, counts: np.ndarray, surprise: np.ndarray, control_field: np.ndarray) -> None:
-        """Restart the pixels whose running mean of squared normalised innovations is too high.
+    def state(self) -> dict[str, np.ndarray]:
+        """All that changes, by name."""
+        return {"mean": self.mean, "covariance": self.covariance, **self.watch._asdict()}
 
-        One sample's share is capped, so that neither a cosmic ray nor Poisson's tail restarts a pixel.
-        """
-        s, rate = self.state, _MEMORY * ~np.isnan(counts)
-        self.state = s = s._replace(
-            surprise=s.surprise + rate * (np.fmin(surprise, _LARGEST_SURPRISE) - s.surprise),
-            brightness=s.brightness + rate * (np.fmax(counts, 0) - s.brightness),
-        )
-        lost = np.flatnonzero(s.surprise > _LOST_LOCK)
-        if len(lost):
-            s.x[lost], s.y[lost] = -control_field.real[lost], -control_field.imag[lost]
-            s.xx[lost] = s.yy[lost] = np.maximum(s.brightness[lost], counts[lost]) / 2
-            s.xy[lost] = s.xi[lost] = s.yi[lost] = 0
-            s.i[lost], s.ii[lost], s.surprise[lost] = self._dark_current[lost], self._incoherent_initial, 1
-            self.recoveries[lost] += 1
+    def restore(self, state: dict[str, np.ndarray]) -> None:
+        self.mean, self.covariance = state["mean"], state["covariance"]
+        self.watch = Watch(state["surprise"], state["brightness"])
 
 
-def _entries(covariance: np.ndarray) -> np.ndarray:
-    return np.array([covariance[:, 0, 0], covariance[:, 0, 1], covariance[:, 1, 1]], float)
+def _bordered(covariance: np.ndarray, corner: float) -> np.ndarray:
+    """(N, d, d) as (d + 1, d + 1, N), with the incoherent intensity's variance last."""
+    whole = np.pad(np.moveaxis(covariance, 0, -1).astype(float, order="C"), ((0, 1), (0, 1), (0, 0)))
+    whole[-1, -1] = corner
+    return whole

@@ -1,4 +1,4 @@
-"""The paper's closed loop: filter, conjugate, dither, and now and then recalibrate."""
+"""The closed loop: filter, conjugate, dither, and now and then recalibrate."""
 
 import os
 from collections.abc import Sequence
@@ -7,11 +7,18 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hcil_sim.control.bands import banded_prior
+from hcil_sim.control.dither import JointDither, WhiteDither
 from hcil_sim.control.efc import ModalJacobian
-from hcil_sim.control.ekf import PixelFilter
+from hcil_sim.control.ekf import Camera, PixelFilter
+from hcil_sim.control.joint import JointFilter, joint_span
 from hcil_sim.control.settings import check_settings
 from hcil_sim.control.snapshot import Snapshot, read_snapshot, write_snapshot
 from hcil_sim.io.errors import InputError
+from hcil_sim.io.jacobian import find_span
+
+_RAMP_FRAMES = 60
+"""The joint loop brings its control in over these, since its first estimates are poor."""
 
 
 class MaintenanceController:
@@ -21,20 +28,28 @@ class MaintenanceController:
     pixel or per actuator may also be one value for all. A wrong argument raises `InputError`.
 
     Args:
-        jacobian: (N, A) complex field per unit command.
+        jacobian: (N, A) complex field per unit command, or (L, N, A) if the camera sums L wavelengths.
+            The joint method keeps this array rather than a copy.
         dark_current: (N,) known floor of the incoherent intensity.
-        drift_covariance: (N, 2, 2) covariance of the field's (re, im) step per frame.
+        drift_covariance: (N, 2, 2) covariance of the field's (re, im) step per frame, summed over wavelengths.
         initial_covariance: (N, 2, 2) covariance of the field at the start.
-        dither: mean intensity that the random dither adds.
+        dither: mean intensity that the random dither adds. By default 0.5; the joint method chooses it.
         seed: of the dither.
         drift_mean, initial_mean: (N, 2) means that go with the covariances.
-        regularization: EFC's α, over the largest eigenvalue of GᵗG.
-        recalibrate_every: frames between shifts of the nominal setting; 0 for never.
+        regularization: EFC's α, over the largest eigenvalue of GᵗG. By default 1e-4, or 1e-5 if joint.
+        recalibrate_every: frames between shifts of the nominal setting; 0 for never. By default 500, or 0 if joint.
         estimate_incoherent: the three-state filter; if false, the intensity stays at the dark current.
         guard: recover pixels that lose lock and ignore wild counts; if false, the paper's filter.
         read_noise: (N,) electrons r.m.s.
         lower_limit, upper_limit: (A,) bounds on the command.
         dead_actuators: indices or (A,) mask of the actuators that do not move.
+        method: "pixel", the paper's filter in each pixel, or "joint", one filter for all, which holds a darker hole.
+        wavelengths: (L,) in any unit. The joint method needs them if there are several.
+        drift_modes: (N, r) or (L, N, r); the field's step per frame is these times unit normals. The joint
+            method learns what they miss.
+        excess_noise: the counts' variance over their mean; 2 for an EMCCD.
+        counting_reads: thresholded reads summed in each count; 0 if the reads are not thresholded.
+        saturation: (N,) a count at this level or above means "at least this".
     """
 
     def __init__(
@@ -43,33 +58,53 @@ class MaintenanceController:
         dark_current: ArrayLike,
         drift_covariance: ArrayLike,
         initial_covariance: ArrayLike,
-        dither: float = 0.5,
+        dither: float | None = None,
         seed: int | np.random.SeedSequence | None = None,
         *,
         drift_mean: ArrayLike = 0.0,
         initial_mean: ArrayLike = 0.0,
-        regularization: float = 1e-4,
-        recalibrate_every: int = 500,
+        regularization: float | None = None,
+        recalibrate_every: int | None = None,
         estimate_incoherent: bool = True,
         guard: bool = True,
         read_noise: ArrayLike = 0.0,
         lower_limit: ArrayLike = -np.inf,
         upper_limit: ArrayLike = np.inf,
         dead_actuators: Sequence[int] | np.ndarray = (),
+        method: str = "pixel",
+        wavelengths: ArrayLike | None = None,
+        drift_modes: ArrayLike | None = None,
+        excess_noise: float = 1.0,
+        counting_reads: int = 0,
+        saturation: ArrayLike = np.inf,
     ) -> None:
         self._settings = settings = check_settings(locals())
-        live = settings.live_jacobian
-        self._model = ModalJacobian(live, settings.regularization)
-        self._filter = PixelFilter(
-            settings.prior, settings.dark_current, settings.read_noise, estimate_incoherent, guard
-        )
+        live, self._detector = settings.live_jacobian, settings.detector
+        self._filter: PixelFilter | JointFilter
+        self._dither: WhiteDither | JointDither
+        if method == "joint":
+            bands = np.ones(1) if settings.wavelengths is None else settings.wavelengths
+            span, camera = (
+                joint_span(find_span(live), bands),
+                Camera(settings.dark_current, settings.read_noise, self._detector),
+            )
+            self._model = ModalJacobian(span.response[::2] + 1j * span.response[1::2], settings.regularization)
+            prior = banded_prior(settings.prior, live)
+            self._filter = JointFilter(span, prior, settings.modes, camera, estimate_incoherent, guard)
+            self._dither = JointDither(self._model, self._filter, settings.dither)
+        else:
+            self._model = ModalJacobian(live.reshape(-1, live.shape[-1]), settings.regularization)
+            prior = banded_prior(settings.prior, live, settings.modes)
+            self._filter = PixelFilter(
+                prior, settings.dark_current, settings.read_noise, estimate_incoherent, guard, self._detector
+            )
+            self._dither = WhiteDither(live, settings.dither or 0.0)
         self._generator = np.random.default_rng(seed)
-        self._dither_scale = np.sqrt(settings.dither * len(live) / np.sum(np.abs(live) ** 2, dtype=float))
         self._lower = np.where(settings.dead_actuators, 0, settings.lower_limit)
         self._upper = np.where(settings.dead_actuators, 0, settings.upper_limit)
         self._frames = 0
         self._pending: np.ndarray | None = None
-        self._set_nominal(np.zeros(live.shape[1]))
+        self._set_nominal(np.zeros(live.shape[-1]))
 
     def command(self) -> np.ndarray:
         """(A,) offset from the initial dark-hole setting for the next frame; the same until `update`."""
@@ -77,8 +112,11 @@ class MaintenanceController:
             self._pending = np.clip(self._next_command(), self._lower, self._upper)
         return self._pending.copy()
 
-    def update(self, counts: ArrayLike) -> None:
-        """Take in the (N,) photons of the frame exposed with the last command. NaN is a missing sample."""
+    def update(self, counts: ArrayLike, exposure: float = 1.0, flux: float = 1.0) -> None:
+        """Take in the (N,) photons of the frame exposed with the last command. NaN is a missing sample.
+
+        `exposure` is the frame's length and `flux` the star's brightness, each over that of the Jacobian.
+        """
         if self._pending is None:
             raise InputError("update() has no command to go with these counts. Call command() first.")
         photons = np.ma.filled(np.asanyarray(counts, float), np.nan)
@@ -86,20 +124,24 @@ class MaintenanceController:
             raise InputError(f"counts has shape {photons.shape}. Give {self.incoherent.shape}, one per pixel.")
         if np.isinf(photons).any():
             raise InputError("counts has infinite values. Mark missing samples with NaN.")
-        self._filter.update(photons, self._model.field(self._pending))
+        for name, value in (("exposure", exposure), ("flux", flux)):
+            if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not 0 < value < np.inf:
+                raise InputError(f"{name} is {value!r}. Give one number above 0.")
+        self._detector.require_possible(photons, "counts")
+        self._filter.update(photons, self._model.field(self._pending), float(exposure), float(flux))
         self._frames, self._pending = self._frames + 1, None
         if self._settings.recalibrate_every and self._frames % self._settings.recalibrate_every == 0:
             self._set_nominal(np.clip(self._control(), self._lower, self._upper))
 
     @property
     def field(self) -> np.ndarray:
-        """(N,) estimate of the open-loop field, relative to the initial setting."""
-        return self._filter.field
+        """(N,) or (L, N) estimate of the open-loop field, relative to the initial setting."""
+        return self._filter.field.reshape(self._settings.jacobian.shape[:-1])
 
     @property
     def incoherent(self) -> np.ndarray:
         """(N,) the filter's running estimate of the incoherent intensity."""
-        return self._filter.incoherent.copy()
+        return self._filter.incoherent
 
     @property
     def recoveries(self) -> np.ndarray:
@@ -110,7 +152,7 @@ class MaintenanceController:
         """Store the settings and state, replacing `path` only once the new file is whole."""
         snapshot = Snapshot(
             vars(self._settings),
-            self._filter.state,
+            self._filter.state() | self._dither.state(),
             self._filter.recoveries,
             self._nominal,
             self._pending,
@@ -124,7 +166,17 @@ class MaintenanceController:
         """A controller that goes on exactly where the saved one stood."""
         snapshot = read_snapshot(Path(path))
         controller = MaintenanceController(**snapshot.settings)
-        controller._filter.state, controller._filter.recoveries = snapshot.filter, snapshot.recoveries
+        for name, values in (controller._filter.state() | controller._dither.state()).items():
+            if (
+                name not in snapshot.filter
+                or snapshot.filter[name].shape[name == "steps" :] != values.shape[name == "steps" :]
+            ):
+                raise InputError(
+                    f"{path}: 'filter/{name}' is missing or does not fit the settings. Save it again."
+                )
+        controller._filter.restore(snapshot.filter)
+        controller._dither.restore(snapshot.filter)
+        controller._filter.recoveries = snapshot.recoveries
         controller._pending, controller._frames = snapshot.pending, snapshot.frames
         controller._generator.bit_generator.state = snapshot.generator
         controller._set_nominal(snapshot.nominal)
@@ -135,8 +187,10 @@ class MaintenanceController:
         self._nominal, self._nominal_field = setting, self._model.field(setting)
 
     def _control(self) -> np.ndarray:
-        residual = self._filter.field + self._nominal_field
-        return self._nominal + self._model.conjugate(residual, self._settings.regularization)
+        residual = self._filter.estimate + self._nominal_field
+        share = min(self._frames / _RAMP_FRAMES, 1) if self._settings.method == "joint" else 1
+        return self._nominal + share * self._model.conjugate(residual, self._settings.regularization)
 
     def _next_command(self) -> np.ndarray:
-        return self._control() + self._dither_scale * self._generator.standard_normal(len(self._nominal))
+        control = self._control()
+        return control + self._dither.draw(self._generator, control, self._frames)

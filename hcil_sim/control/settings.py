@@ -6,8 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from hcil_sim.io.conditions import Detector, check_detector, check_wavelengths
 from hcil_sim.io.errors import InputError
 from hcil_sim.io.prior import Prior, require_covariance
+
+_DEFAULTS = {
+    "pixel": {"dither": 0.5, "regularization": 1e-4, "recalibrate_every": 500},
+    "joint": {"dither": None, "regularization": 1e-5, "recalibrate_every": 0},
+}
 
 
 @dataclass(frozen=True)
@@ -24,11 +30,21 @@ class ControllerSettings:
     lower_limit: np.ndarray
     upper_limit: np.ndarray
     dead_actuators: np.ndarray
-    dither: float
+    dither: float | None
     regularization: float
     recalibrate_every: int
     estimate_incoherent: bool
     guard: bool
+    method: str
+    wavelengths: np.ndarray | None
+    drift_modes: np.ndarray | None
+    excess_noise: float
+    counting_reads: int
+    saturation: np.ndarray
+
+    @property
+    def detector(self) -> Detector:
+        return check_detector(self.excess_noise, self.counting_reads, self.saturation, self.read_noise)
 
     @property
     def prior(self) -> Prior:
@@ -36,15 +52,35 @@ class ControllerSettings:
 
     @property
     def live_jacobian(self) -> np.ndarray:
-        return self.jacobian * ~self.dead_actuators
+        """(L, N, A)."""
+        jacobian = self.jacobian * ~self.dead_actuators if self.dead_actuators.any() else self.jacobian
+        return jacobian.reshape(-1, *jacobian.shape[-2:])
+
+    @property
+    def modes(self) -> np.ndarray | None:
+        """(L, N, r)."""
+        return None if self.drift_modes is None else self.drift_modes.reshape(-1, *self.drift_modes.shape[-2:])
 
 
 def check_settings(arguments: Mapping[str, Any]) -> ControllerSettings:
     """Raise `InputError` for the first argument that is wrong."""
-    jacobian = np.array(arguments["jacobian"])
-    if jacobian.ndim != 2 or not np.iscomplexobj(jacobian) or not np.isfinite(jacobian).all():
-        raise InputError(f"jacobian is {jacobian.dtype} {jacobian.shape}. Give a finite complex (N, A) array.")
-    pixels, actuators = jacobian.shape
+    if not isinstance(method := arguments["method"], str) or method not in _DEFAULTS:
+        raise InputError(f'method is {method!r}. Give "pixel" or "joint".')
+    arguments = {
+        **arguments,
+        **{key: usual for key, usual in _DEFAULTS[method].items() if arguments[key] is None},
+    }
+    # The joint method serves large models, of which a copy would double the memory.
+    jacobian = (np.asarray if method == "joint" else np.array)(arguments["jacobian"])
+    if (
+        jacobian.ndim not in (2, 3)
+        or not np.iscomplexobj(jacobian)
+        or not all(np.isfinite(g).all() for g in jacobian)
+    ):
+        raise InputError(
+            f"jacobian is {jacobian.dtype} {jacobian.shape}. Give a finite complex (N, A) or (L, N, A) array."
+        )
+    bands, pixels, actuators = (1, *jacobian.shape)[-3:]
 
     def numbers(name: str, *shape: int, low: float = -np.inf, finite: bool = True) -> np.ndarray:
         value = arguments[name]
@@ -62,6 +98,10 @@ def check_settings(arguments: Mapping[str, Any]) -> ControllerSettings:
         require_covariance(values := numbers(name, pixels, 2, 2), name)
         return values
 
+    read_noise, saturation = numbers("read_noise", pixels, low=0), numbers("saturation", pixels, finite=False)
+    detector = check_detector(
+        float(numbers("excess_noise")), float(numbers("counting_reads")), saturation, read_noise
+    )
     settings = ControllerSettings(
         jacobian=jacobian,
         dark_current=numbers("dark_current", pixels, low=0),
@@ -69,16 +109,26 @@ def check_settings(arguments: Mapping[str, Any]) -> ControllerSettings:
         initial_covariance=covariance("initial_covariance"),
         drift_mean=numbers("drift_mean", pixels, 2),
         initial_mean=numbers("initial_mean", pixels, 2),
-        read_noise=numbers("read_noise", pixels, low=0),
+        read_noise=read_noise,
         lower_limit=numbers("lower_limit", actuators, finite=False),
         upper_limit=numbers("upper_limit", actuators, finite=False),
         dead_actuators=_dead_mask(arguments["dead_actuators"], actuators),
-        dither=float(numbers("dither", low=0)),
+        dither=None if arguments["dither"] is None else float(numbers("dither", low=0)),
         regularization=float(numbers("regularization", low=0)),
         recalibrate_every=int(numbers("recalibrate_every", low=0)),
         estimate_incoherent=bool(arguments["estimate_incoherent"]),
         guard=bool(arguments["guard"]),
+        method=method,
+        wavelengths=None
+        if arguments["wavelengths"] is None
+        else check_wavelengths(numbers("wavelengths", bands)),
+        drift_modes=_modes(arguments["drift_modes"], jacobian.shape[:-1]),
+        excess_noise=detector.excess_noise,
+        counting_reads=detector.counting_reads,
+        saturation=saturation,
     )
+    if method == "joint" and bands > 1 and settings.wavelengths is None:
+        raise InputError(f'method="joint" needs the {bands} wavelengths of this jacobian. Give wavelengths.')
     if (settings.lower_limit > 0).any() or (settings.upper_limit < 0).any():
         raise InputError(
             "lower_limit and upper_limit are offsets from the initial setting, and must enclose 0."
@@ -86,6 +136,20 @@ def check_settings(arguments: Mapping[str, Any]) -> ControllerSettings:
     if not settings.live_jacobian.any():
         raise InputError("jacobian is zero for every live actuator. Nothing can be controlled.")
     return settings
+
+
+def _modes(given: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+    if given is None:
+        return None
+    modes = np.array(given)
+    if (
+        modes.shape[:-1] != shape
+        or modes.dtype.kind not in "iufc"
+        or not (modes.size and np.isfinite(modes).all())
+    ):
+        wanted = ", ".join(map(str, shape))
+        raise InputError(f"drift_modes has shape {modes.shape}. Give finite fields of shape ({wanted}, r).")
+    return modes.astype(complex)
 
 
 def _dead_mask(dead: Any, actuators: int) -> np.ndarray:

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hcil_sim.control.ekf import FilterState
 from hcil_sim.control.settings import ControllerSettings
 from hcil_sim.io.errors import require_size
-from hcil_sim.io.hdf5 import CheckedFile, Format
+from hcil_sim.io.hdf5 import CheckedFile, Format, plain
 from hcil_sim.io.output import create_hdf5
 
-CONTROLLER = Format("hcil-controller", 1, "`MaintenanceController.save`")
+CONTROLLER = Format("hcil-controller", 2, "`MaintenanceController.save`")
+_OPTIONAL = ("dither", "method", "wavelengths", "drift_modes", "excess_noise", "counting_reads", "saturation")
 
 
 class Snapshot(NamedTuple):
     settings: dict[str, Any]
-    filter: FilterState
+    filter: dict[str, np.ndarray]
     recoveries: np.ndarray
     nominal: np.ndarray
     pending: np.ndarray | None
@@ -28,11 +28,12 @@ class Snapshot(NamedTuple):
 
 def write_snapshot(path: Path, snapshot: Snapshot) -> None:
     with create_hdf5(path) as file:
-        CONTROLLER.stamp(file)
+        CONTROLLER.stamp(file, 2)
         file.attrs["generator"] = json.dumps(snapshot.generator)
-        for group, members in (("settings", snapshot.settings), ("filter", snapshot.filter._asdict())):
+        for group, members in (("settings", snapshot.settings), ("filter", snapshot.filter)):
             for name, values in members.items():
-                file[f"{group}/{name}"] = values
+                if values is not None:
+                    file[f"{group}/{name}"] = values
         for name in ("recoveries", "nominal", "pending", "frames"):
             if getattr(snapshot, name) is not None:
                 file[name] = getattr(snapshot, name)
@@ -40,19 +41,40 @@ def write_snapshot(path: Path, snapshot: Snapshot) -> None:
 
 def read_snapshot(path: Path) -> Snapshot:
     with CheckedFile(path, CONTROLLER) as file:
-        pixels, actuators = file.shape("settings/jacobian", (None, None), kinds="c")
-        require_size((pixels, actuators), f"{path}: the Jacobian")
+        shape = file.shape("settings/jacobian", (None, None), (None, None, None), kinds="c")
+        require_size(shape, f"{path}: the Jacobian")
+        pixels, actuators = shape[-2:]
+        stored = [part.name for part in fields(ControllerSettings) if f"settings/{part.name}" in file]
+        if missing := {part.name for part in fields(ControllerSettings)} - {*stored, *_OPTIONAL}:
+            raise file.fault(f"the dataset 'settings/{min(missing)}' is missing")
+        settings = {name: file.read(f"settings/{name}")[()] for name in stored}
         try:
             generator = json.loads(file.attributes()["generator"])
             np.random.PCG64().state = generator
         except (KeyError, TypeError, ValueError):
             raise file.fault("the state of its random generator is missing or damaged") from None
         return Snapshot(
-            {setting.name: file.read(f"settings/{setting.name}")[()] for setting in fields(ControllerSettings)},
-            FilterState(*(file.required(f"filter/{name}", (pixels,)) for name in FilterState._fields)),
+            settings | {"method": plain(settings.get("method", "pixel"))},
+            _filter_of_format_1(file, pixels) if file.version == 1 else _filter(file),
             file.required("recoveries", (pixels,)).astype(int),
             file.required("nominal", (actuators,)),
             file.optional("pending", (actuators,)),
             int(file.required("frames", ())),
             generator,
         )
+
+
+def _filter(file: CheckedFile) -> dict[str, np.ndarray]:
+    shapes = [(None,) * axes for axes in range(4)]
+    return {name: file.required(f"filter/{name}", *shapes) for name in file.members("filter")}
+
+
+def _filter_of_format_1(file: CheckedFile, pixels: int) -> dict[str, np.ndarray]:
+    """It names each entry of the mean (x, y, i) and of the covariance."""
+
+    def entry(name: str) -> np.ndarray:
+        return file.required(f"filter/{name}", (pixels,))
+
+    covariance = [[entry("".join(sorted(a + b, key="xyi".index))) for b in "xyi"] for a in "xyi"]
+    state = {"mean": np.array([entry(name) for name in "xyi"]), "covariance": np.array(covariance)}
+    return state | {name: entry(name) for name in ("surprise", "brightness")}

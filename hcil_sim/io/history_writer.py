@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hcil_sim.io.history import HISTORY
+from hcil_sim.io.history import HISTORY, oldest_version
 from hcil_sim.io.output import OutputFile, create_hdf5, open_hdf5_output, replacing
 from hcil_sim.io.sky import Sky
 
@@ -27,7 +27,7 @@ class Header:
     attributes: Mapping[str, Any] = field(default_factory=dict)
 
     def write(self, file: OutputFile) -> None:
-        HISTORY.stamp(file)
+        HISTORY.stamp(file, oldest_version(self.datasets))
         file.attrs.update(self.attributes)
         self.sky.write(file)
         for name, values in self.datasets.items():
@@ -68,6 +68,7 @@ def stream_history(path: Path, header: Header) -> Iterator[Callable[[Batch], Non
 
 
 def _append(file: OutputFile, batch: Batch) -> None:
+    HISTORY.stamp(file, max(file.attrs["format_version"], oldest_version(batch)))
     for name, rows in batch.items():
         if name not in file:
             columns = rows.shape[1:]

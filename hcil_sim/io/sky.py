@@ -5,7 +5,10 @@ from dataclasses import dataclass
 import h5py
 import numpy as np
 
+from hcil_sim.io.errors import InputError
 from hcil_sim.io.hdf5 import CheckedFile
+
+_USUAL_SAMPLING = 3.0
 
 
 @dataclass(frozen=True)
@@ -30,10 +33,29 @@ class Sky:
 
     def offsets(self, row: np.ndarray | float, column: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """(x, y) in `unit` from the star, or from the image's centre if the star's is unknown."""
-        assert self.mask is not None
-        center = self.star_center or (np.array(self.mask.shape) - 1) / 2
-        scale = self.pixels_per_lambda_over_d or 1.0
+        center, scale = self.center, self.pixels_per_lambda_over_d or 1.0
         return (np.asarray(column) - center[1]) / scale, (np.asarray(row) - center[0]) / scale
+
+    @property
+    def center(self) -> tuple[float, float]:
+        """(row, column) of the star, or of the image's centre if that is unknown."""
+        assert self.mask is not None
+        return self.star_center or ((self.mask.shape[0] - 1) / 2, (self.mask.shape[1] - 1) / 2)
+
+    @property
+    def assumptions(self) -> list[str]:
+        """What stands in for the geometry that was not recorded."""
+        unknown = {
+            "No star centre is recorded (--star-center), so offsets count from the image's centre.": self.star_center,
+            "No plate scale is recorded (--pixels-per-lambda-over-d), so offsets are in pixels, and λ/D is taken "
+            f"as {_USUAL_SAMPLING:g} pixels.": self.pixels_per_lambda_over_d,
+        }
+        return [text for text, known in unknown.items() if not known]
+
+    @property
+    def resolution(self) -> float:
+        """Pixels per λ/D, or a usual sampling if that is unknown."""
+        return self.pixels_per_lambda_over_d or _USUAL_SAMPLING
 
     @property
     def unit(self) -> str:
@@ -46,6 +68,14 @@ class Sky:
         for name in ("pixels_per_lambda_over_d", "star_center"):
             if self.mask is not None and getattr(self, name) is not None:
                 file["mask"].attrs[name] = getattr(self, name)
+
+
+def as_psf(values: np.ndarray, source: str) -> np.ndarray:
+    """A user's image of the PSF, with a peak of 1."""
+    psf = np.squeeze(values)
+    if psf.ndim != 2 or psf.dtype.kind not in "iuf" or not (np.isfinite(psf).all() and psf.max() > 0):
+        raise InputError(f"{source} must be a finite image with a positive peak at its centre.")
+    return psf / psf.max()
 
 
 def read_sky(file: CheckedFile, pixels: int) -> Sky:

@@ -19,24 +19,28 @@ class Testbed:
     Single precision is accurate to about 1e-3 of the dark hole's field.
     """
 
-    def __init__(self, instrument: Instrument, pupil: np.ndarray, precision: type = np.float32) -> None:
+    def __init__(
+        self, instrument: Instrument, pupil: np.ndarray, precision: type = np.float32, color: float = 1.0
+    ) -> None:
+        """`color` is the wavelength over the instrument's central one, in whose λ/D all angles are."""
+        self._color, wavelength_nm = color, float(color * instrument.wavelength_nm)
         samples, self._real = instrument.pupil_samples, precision
         grid, spacing = samples * 3 // 2, instrument.pupil_diameter_mm * 1e-3 / samples
         self._complex = np.result_type(precision, np.complex64)
         self._instrument, self._inside = instrument, slice(samples // 4, samples // 4 + samples)
-        self._wavenumber = 2 * np.pi / instrument.wavelength_nm
+        self._wavenumber = 2 * np.pi / wavelength_nm
         self.axis = centered_axis(grid, 2 / samples)
         """(n,) grid coordinates in pupil radii."""
         self.mask = wedge_mask(instrument)
-        self._mirror = Mirror(
+        self.mirror = Mirror(
             instrument.actuators_across,
             instrument.actuator_pitch_mm * 1e-3,
             instrument.actuator_coupling,
             centered_axis(grid, spacing).astype(precision),
         )
-        self.actuators = 2 * self._mirror.actuators
+        self.actuators = 2 * self.mirror.actuators
         self._kernels = [
-            fresnel_kernel(grid, spacing, instrument.wavelength_nm * 1e-9, distance).astype(self._complex)
+            fresnel_kernel(grid, spacing, wavelength_nm * 1e-9, distance).astype(self._complex)
             for distance in (instrument.mirror_separation_m, instrument.pupil_distance_m)
         ]
         generator = np.random.default_rng(instrument.error_seed)
@@ -46,7 +50,7 @@ class Testbed:
         ]
         reflection = phasor(2 * self._wavenumber * self._errors[2][self._inside, self._inside])
         self._pupil = (pupil / pupil.sum() * reflection).astype(self._complex)
-        transform = fourier_matrix(pixel_angles(instrument), samples).astype(self._complex)
+        transform = fourier_matrix(pixel_angles(instrument) / color, samples).astype(self._complex)
         lit_rows = self.mask.any(axis=1)
         self._rows, self._columns, self._lit = transform[lit_rows], transform.T.copy(), self.mask[lit_rows]
 
@@ -69,14 +73,14 @@ class Testbed:
         first, second = self._leaving_mirrors(command, 0.0)
         reflection = phasor(self._phase(command, 1))
         columns: list[list[np.ndarray]] = [[], []]
-        for start in range(0, self._mirror.actuators, _POKES_AT_ONCE):
-            pokes = self._mirror.influence(slice(start, start + _POKES_AT_ONCE))
+        for start in range(0, self.mirror.actuators, _POKES_AT_ONCE):
+            pokes = self.mirror.influence(slice(start, start + _POKES_AT_ONCE))
             columns[0].append(self._to_camera(self._at_pupil(self._between(first * pokes) * reflection)))
             columns[1].append(self._to_camera(self._at_pupil(second * pokes)))
         return 2j * self._wavenumber * np.concatenate(columns[0] + columns[1]).T
 
     def _phase(self, command: np.ndarray, mirror: int) -> np.ndarray:
-        surface = self._mirror.surface(command.reshape(2, -1)[mirror])
+        surface = self.mirror.surface(command.reshape(2, -1)[mirror])
         return 2 * self._wavenumber * (surface + self._errors[mirror])
 
     def _between(self, field: np.ndarray) -> np.ndarray:
@@ -101,5 +105,5 @@ class Testbed:
     def _stamp(self, pupil_field: np.ndarray, x: float, y: float) -> np.ndarray:
         scale, samples = self._instrument.pixels_per_lambda_over_d, len(pupil_field)
         angles = centered_axis(2 * round(_PSF_RADIUS * scale) + 1, 1 / scale)
-        rows, columns = fourier_matrix(y + angles, samples), fourier_matrix(x + angles, samples)
+        rows, columns = (fourier_matrix((center + angles) / self._color, samples) for center in (y, x))
         return np.abs(rows @ pupil_field @ columns.T) ** 2

@@ -1,0 +1,277 @@
+"""The rounds of the joint fit.
+
+A round steps the pixels' own unknowns, and then all that moves. Each step goes to the minimum of a quadratic
+model under a freshly learned prior. There the prior's slope is minus the model's, and the prior is convex.
+So that slope times the step, its `toll`, bounds the rise of the prior's cost. A step stands only if a pass
+over the data shows that their cost fell by more than its toll, and is shortened until it does.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from estimator_tf.low_rank.calibration import Calibration, Extent
+from estimator_tf.low_rank.drift import DriftStep, step_drift
+from estimator_tf.low_rank.modes import Structure
+from estimator_tf.low_rank.observation import Observation
+from estimator_tf.low_rank.passes import Passes
+from estimator_tf.low_rank.state import State, Uncertainty, first_state, slow_part
+from estimator_tf.low_rank.static import StaticPosterior, StaticPrior, first_prior, static_basis
+from estimator_tf.low_rank.wander import step_wander
+from hcil_sim.io.jacobian import expand, turned
+
+MOST_ROUNDS = 60
+_CALM = 2.0
+"""A round is calm if β moves by less than this many errors. Until then the residuals show the start's faults."""
+_CALM_TO_LEARN, _CALM_TO_FIX = 1, 5
+"""Calm rounds before the optional parts are tried, and before the drift keeps its number of modes."""
+_SHORTER, _MOST_TRIES, _ROUNDING = 0.5, 10, 1.0
+_SETTLED_MEDIAN, _SETTLED_MOST, _SETTLED_PIXEL = 0.015, 0.1, 0.3
+"""Steps of β, in standard errors."""
+_WORTH_CALIBRATING = 0.1
+"""Of the photon noise: the intensity that the actuators' errors must add."""
+_GAIN_MEMORY = 3
+_SIGNIFICANT, _LEAST_TRUST = 5.0, 1e-4
+_CALIBRATION_TESTS = (2, 6, 12)
+
+
+class Progress(NamedTuple):
+    """All that one round hands to the next."""
+
+    state: State
+    uncertainty: Uncertainty
+    prior: StaticPrior
+    estimate: np.ndarray
+    """(N,) of the incoherent light, by which the next round's change is judged."""
+    structure: Structure = Structure()
+    extent: Extent = Extent()
+    wander_variance: float = 0.0
+    rounds: int = 0
+    calm_rounds: int = 0
+    settled: bool = False
+    length: float = 1.0
+    """The share of the drift's next step to try first."""
+
+
+class _Step(NamedTuple):
+    changes: dict[str, np.ndarray]
+    """Of the state's fields."""
+    toll: float
+    learned: Progress
+    """With the state before the step."""
+
+    def joined(self, changes: dict[str, np.ndarray], toll: float, **learned: Any) -> "_Step":
+        summed = {name: change + self.changes.get(name, 0) for name, change in changes.items()}
+        return _Step(self.changes | summed, self.toll + toll, self.learned._replace(**learned))
+
+
+class JointFit:
+    """Call `advance` until the progress has `settled`."""
+
+    def __init__(self, observation: Observation, passes: Passes, progress: Progress | None = None) -> None:
+        self.observation, self.passes = observation, passes
+        self.calibration = Calibration(observation)
+        self.basis = static_basis(observation.whole_span, observation.history.wavelengths)
+        self.restart(progress)
+
+    def restart(self, progress: Progress | None) -> None:
+        """Go on from `progress`, or from the beginning."""
+        if progress is None:
+            state, frames = (
+                first_state(self.observation, self.calibration.size),
+                self.observation.history.frames,
+            )
+            known = Uncertainty(
+                0 * self.observation.dither, np.ones(frames, np.float32), 0.0, np.ones(len(state.static))
+            )
+            progress = Progress(
+                state, known, first_prior(self.basis, self.observation.level), self.observation.level
+            )
+        self.progress, self.stalled = progress, False
+        self.sums = self.passes.measure(progress.state, progress.uncertainty, progress.uncertainty)
+        if not progress.rounds:
+            self._take(
+                _Step(
+                    {}, 0.0, progress._replace(uncertainty=progress.uncertainty._replace(trust=self._trust()))
+                ),
+                1,
+            )
+        self.converged = np.zeros(self.observation.history.pixels, bool)
+        """(N,) whether the pixel's last step was small."""
+
+    def advance(self) -> None:
+        """One round."""
+        parts = _parts(self.progress)
+        pixels_moved = self._take(self._pixel_step(), 1.0)[0]
+        step, curvature = self._moving_step()
+        length, fall = self._take(step, self.progress.length)
+        if length:
+            # The parabola through the bound's slope and its fall says how long the step should have been.
+            promise = length * curvature
+            length = float(np.clip(length * promise / max(2 * (promise - fall), 1e-30), length / 2, 1))
+        self.progress = self.progress._replace(rounds=self.progress.rounds + 1, length=length or 1.0)
+        self.stalled = not (pixels_moved or length)
+        self._judge(parts)
+
+    @property
+    def light(self) -> np.ndarray:
+        """(N, J) β."""
+        return self.passes.light(self.progress.state, self.progress.uncertainty)
+
+    @property
+    def dispersion(self) -> float:
+        """The residuals' variance over the detector's, and at least 1. All information is divided by it."""
+        return max(float(self.sums.misfit.sum() / self.sums.samples.sum()), 1.0)
+
+    def _trust(self) -> np.ndarray:
+        """(N,) less for the pixels that fit clearly worse than the median one, so that they mislead no others."""
+        samples, usable = np.maximum(self.sums.samples, 1), self.sums.samples > 0
+        misfit = self.sums.misfit / (samples * self.progress.uncertainty.trust)
+        detector = self.observation.history.detector
+        photons = np.median(self.observation.history.conditions.exposure) * self.observation.level
+        scatter = np.sqrt((2 + 3 * detector.excess_noise / photons) / samples)
+        allowed = max(np.median(misfit[usable]), 1) * (1 + _SIGNIFICANT * scatter)
+        return np.clip(allowed / np.maximum(misfit, 1e-9), _LEAST_TRUST, 1)
+
+    def _take(self, step: _Step, length: float) -> tuple[float, float]:
+        """The length at which the step stood, or 0, and how far the objective fell at least."""
+        before, dispersion = self.progress, self.dispersion
+        cost = self.sums.cost.sum(dtype=float)
+        for _ in range(_MOST_TRIES):
+            state = before.state.moved(step.changes, length)
+            uncertainty = before.uncertainty.toward(step.learned.uncertainty, length)
+            sums = self.passes.measure(state, uncertainty, before.uncertainty)
+            fall = (cost - sums.earlier_cost.sum(dtype=float)) / dispersion - length * step.toll
+            if fall > -_ROUNDING:
+                self.progress, self.sums = step.learned._replace(state=state, uncertainty=uncertainty), sums
+                return length, fall
+            length *= _SHORTER
+        return 0.0, 0.0
+
+    def _judge(self, parts: tuple[bool, ...]) -> None:
+        """Settle when β no longer moves and the model has taken on nothing new."""
+        posterior, views, usable = self._posterior, self.observation.terms.views, self.observation.usable
+        shares = self.observation.exposures / (self.observation.exposures.sum(axis=1, keepdims=True) + 1e-30)
+        static, shared = posterior.errors(16, np.random.default_rng(0))
+        squares, flux = np.sum(static**2, axis=1), shares @ self.observation.terms.flux[:views]
+        shared = (
+            np.einsum("nv,nvs->ns", shares, shared[:, :views])
+            + flux[:, None] * (squares.T - squares.mean(axis=1)).T
+        )
+        light = np.sum(shares * self.light[:, :views], axis=1) - flux * squares.mean(axis=1)
+        change, self.progress = light - self.progress.estimate, self.progress._replace(estimate=light)
+        own = np.einsum("nv,nvw,nw->n", shares, posterior.light_covariance[:, :views, :views], shares)
+        moves = change / np.sqrt(own + np.mean(shared**2, axis=1) + 1e-30)
+        self.converged = np.abs(moves) < _SETTLED_PIXEL
+        if parts != _parts(self.progress):
+            self.progress = self.progress._replace(calm_rounds=_CALM_TO_LEARN)
+        elif np.quantile(np.abs(moves[usable]), 0.9) < _CALM:
+            self.progress = self.progress._replace(calm_rounds=self.progress.calm_rounds + 1)
+        settled = bool(
+            self.progress.calm_rounds > _CALM_TO_LEARN + 1
+            and abs(np.median(moves[usable])) < _SETTLED_MEDIAN
+            and np.quantile(np.abs(moves[usable]), 0.98) < _SETTLED_MOST
+        )
+        self.progress = self.progress._replace(settled=settled)
+
+    def _pixel_step(self) -> _Step:
+        now, sums, flux, dispersion = self.progress, self.sums, self.observation.terms.flux, self.dispersion
+        state, fisher, terms = now.state, sums.fisher / dispersion, len(flux)
+        # Averaging over P bends the cost in s as a dither of that covariance would.
+        starlight = np.einsum("j,njk,k->n", flux, fisher[:, :terms, :terms], flux)
+        fisher[:, terms:-1, terms:-1] += 4 * starlight[:, None, None] * now.uncertainty.covariance
+        gradient, blurring = sums.by_pixel / dispersion, now.uncertainty.walking * sums.blurring / dispersion
+        gradient[:, -1] += blurring
+        self._posterior = StaticPosterior(self.basis, now.prior, fisher)
+        found = self._posterior.step(state.static, gradient)
+        brightening = 2 * np.sum(state.static * found.static, axis=1)
+        changes = {
+            name: found.gain * getattr(state, name) for name in ("coefficients", "drift", "wander", "gain")
+        }
+        changes |= {"static": found.static, "intensity": found.light + np.outer(brightening, flux)}
+        toll = found.toll + found.gain * blurring.sum()
+        prior = self._posterior.relearned(found) if now.rounds > 1 else now.prior
+        return _Step(
+            changes, toll, now._replace(prior=prior, uncertainty=now.uncertainty._replace(trust=self._trust()))
+        )
+
+    def _moving_step(self) -> tuple[_Step, float]:
+        """The step, and the quadratic model's curvature along it."""
+        now, sums, dispersion = self.progress, self.sums, self.dispersion
+        size, terms, weights = now.state.drift.shape[1], now.state.intensity.shape[1], sums.information + 1e-30
+        fisher = sums.fisher[:, terms:-1, terms:-1] / (dispersion * len(weights))
+        drift = step_drift(
+            self.observation.drift_span,
+            now.state.drift,
+            sums.by_coefficients[:, :size] / dispersion,
+            fisher,
+            weights / weights.mean(dtype=float),
+            now.structure,
+            now.calm_rounds >= _CALM_TO_FIX,
+        )
+        uncertainty = Uncertainty(drift.covariance, drift.scale, drift.walking, now.uncertainty.trust)
+        changes = {"drift": drift.change, "coefficients": self._widened(drift.change)}
+        step = _Step(changes, drift.toll, now._replace(uncertainty=uncertainty, structure=drift.structure))
+        self.drift_fit = drift.fit
+        if now.calm_rounds >= _CALM_TO_LEARN:
+            step = self._with_calibration(self._with_wander(step, fisher), drift)
+        # The field cannot be less certain than its pixel is bright.
+        learned = step.learned.uncertainty
+        excess = np.trace(learned.covariance, axis1=1, axis2=2) / (self.observation.level / 2)
+        learned = learned._replace(covariance=learned.covariance / np.maximum(excess, 1)[:, None, None])
+        return step.joined({}, 0.0, uncertainty=learned), drift.curvature
+
+    def _widened(self, drift: np.ndarray) -> np.ndarray:
+        missing = len(self.observation.span.sizes) - drift.shape[1]
+        return np.pad(drift, ((0, 0), (0, missing))) if missing else drift
+
+    def _with_wander(self, step: _Step, fisher: np.ndarray) -> _Step:
+        observation, now, uncertainty = self.observation, self.progress, step.learned.uncertainty
+        slow = step.changes["drift"].T @ (observation.cosines * observation.weights[:, None].astype(np.float32))
+        gradient = self.sums.by_wander / self.dispersion + fisher @ expand(observation.drift_span.fields, slow)
+        wander = step_wander(now.state.wander, gradient, fisher, len(observation.weights), now.wander_variance)
+        return step.joined(
+            {"wander": wander.change},
+            wander.toll,
+            uncertainty=uncertainty._replace(covariance=uncertainty.covariance + wander.covariance),
+            wander_variance=wander.step_variance,
+        )
+
+    def _with_calibration(self, step: _Step, drift: DriftStep) -> _Step:
+        """The test for errors costs as much as a pass, so it is made only in some rounds."""
+        observation, now, calibration = self.observation, self.progress, self.calibration
+        if not any(now.extent) and now.calm_rounds not in _CALIBRATION_TESTS:
+            return step
+        values, gain = now.state.calibration, float(now.state.gain)
+        evidence = calibration.evidence(now.state, drift.rest, drift.fit.information)
+        noise = np.sqrt(np.median(self._posterior.light_covariance[observation.usable, 0, 0]))
+        dither = gain**2 * np.trace(observation.dither.mean(axis=0)) + 1e-30
+        extent = calibration.extent(evidence, values, now.extent, _WORTH_CALIBRATING * noise / dither)
+        if not any(extent):
+            return step
+        change, toll, extent = calibration.step(evidence, values, extent)
+        moved = observation.coefficients(
+            gain * (calibration.response(values + change) - calibration.response(values))
+        )
+        moved -= (observation.weights @ moved / len(moved)).astype(np.float32)
+        # The drift has so far stood in for the slow part of this change.
+        slow = -slow_part(moved[:, : now.state.drift.shape[1]], observation.weights, _GAIN_MEMORY)
+        seen, changes = moved[:, : slow.shape[1]] + slow, {"calibration": change}
+        if extent.mirrors:
+            phases, turn = (
+                np.tensordot(change[calibration.actuators :], part, 1) for part in calibration.turns[:2]
+            )
+            unseen = now.state.coefficients @ turn[: slow.shape[1]].T.astype(np.float32)
+            residual = slow_part(unseen, observation.weights, _GAIN_MEMORY)
+            slow, seen = slow + residual, seen - (unseen - residual)
+            changes["static"] = turned(now.state.static, phases)
+            gradient = self.sums.by_pixel[:, now.state.intensity.shape[1] : -1] / self.dispersion
+            toll -= np.vdot(gradient, changes["static"])
+        slow -= drift.fit.follow(seen)
+        changes |= {"coefficients": moved + self._widened(slow), "drift": slow}
+        return step.joined(changes, toll, extent=extent)
+
+
+def _parts(progress: Progress) -> tuple[bool, ...]:
+    """Which of the model's optional parts are in use."""
+    return tuple(map(bool, (*progress.extent, progress.wander_variance)))

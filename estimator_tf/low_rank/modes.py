@@ -1,0 +1,150 @@
+"""Learning how the drift moves: a few modes that stand out of the noise, and a diffuse walk of all the rest.
+
+The input is a (T − 1, K) table: the drift's cosine transform, in coordinates where the noise is 1. Coordinate
+i has the information m[i] on a unit step of the actuators, and so a walk of them all has variance q m/ω there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estimator_tf.low_rank.walks import learn_steps, stiffness
+
+_DEPTHS = (32, 64, 128, 256, 1024)
+"""Rows in which modes are sought. A slow mode stands out best in the first few, a fast one in many."""
+_INFORMATIVE = 1e-4
+"""Of the largest m. Weaker coordinates would add only noise to the search."""
+_EDGE_MARGIN = 1.5
+"""Three widths of the Tracy-Widom distribution of the largest singular value of noise."""
+_SIGNIFICANT = 16.0
+"""Twice the log likelihood ratio of a 4σ detection."""
+_BANDS = 40
+
+
+class Floor(NamedTuple):
+    """What every coordinate holds beside the modes, per unit of m."""
+
+    diffuse: float = 0.0
+    """q."""
+    white: float = 0.0
+    """Field errors that are new in every frame, such as the dither's through a wrong Jacobian."""
+
+    def variance(self, omega: np.ndarray, information: np.ndarray) -> np.ndarray:
+        return 1 + np.outer(self.white + self.diffuse / omega, information)
+
+
+class Structure(NamedTuple):
+    """What one round's learning hands to the next."""
+
+    floor: Floor = Floor()
+    rank: int = 0
+    """How many modes there are."""
+    depth: int = 0
+    """In how many rows they were found; 0 before the first search."""
+
+
+class Motion(NamedTuple):
+    directions: np.ndarray
+    """(K, k) orthonormal directions of independent walks."""
+    steps: np.ndarray
+    """(k,) their variances per frame."""
+    blur: np.ndarray
+    """(K,) the variance that the error of the modes' shapes adds to each coordinate."""
+    structure: Structure
+
+
+class _Modes(NamedTuple):
+    shapes: np.ndarray
+    """(K, r) orthonormal."""
+    series: np.ndarray
+    """(depth, r) orthonormal."""
+    blur: np.ndarray
+
+
+def learn_motion(table: np.ndarray, information: np.ndarray, last: Structure, fixed: bool) -> Motion:
+    """If `fixed`, the number of modes and the presence of a diffuse walk stay as they were."""
+    frames, size = len(table) + 1, table.shape[1]
+    omega = stiffness(frames)
+    floor, kept = last.floor, last if fixed else None
+    if not last.depth:
+        floor = _fit_floor(
+            table, information, omega, _Modes(np.zeros((size, 0)), np.zeros((0, 0)), np.zeros(0))
+        )
+        floor = _fit_floor(table, information, omega, _find_modes(table, information, omega, floor, None))
+    modes = _find_modes(table, information, omega, floor, kept)
+    floor = _fit_floor(table, information, omega, modes, kept)
+    steps, rotation = learn_steps(table @ modes.shapes.astype(np.float32), omega, len(modes.series))
+    directions = modes.shapes @ rotation
+    if floor.diffuse:
+        others = (np.eye(size) - directions @ directions.T) * np.sqrt(floor.diffuse * information)
+        slow, more = np.linalg.eigh(others @ others.T)
+        steps, directions = np.append(steps, slow), np.column_stack([directions, more])
+    moving = steps > 0.3 / frames**2  # Slower walks stay under a twentieth of the noise of their mean.
+    structure = Structure(floor, modes.shapes.shape[1], len(modes.series))
+    return Motion(directions[:, moving], steps[moving], modes.blur / frames, structure)
+
+
+def _find_modes(
+    table: np.ndarray, information: np.ndarray, omega: np.ndarray, floor: Floor, kept: Structure | None
+) -> _Modes:
+    """Principal components above the noise's, with shapes shrunk toward the prior of a step of the actuators."""
+    informative, found = information > _INFORMATIVE * information.max(), []
+    for depth in [kept.depth] if kept else sorted({min(depth, len(table)) for depth in _DEPTHS}):
+        variance = floor.variance(omega[:depth], information)
+        columns = np.ones(informative.sum())
+        for _ in range(3):  # Rows and columns of equal variance give noise its usual largest singular value.
+            rows = np.mean(variance[:, informative] / columns, axis=1, keepdims=True)
+            columns = np.mean(variance[:, informative] / rows, axis=0)
+        series, margins = _components(table[:depth, informative] / np.sqrt(rows * columns))
+        count = min(kept.rank, len(margins)) if kept else int(np.argmin(np.append(margins, 0) > 0))
+        found.append(((count, margins[count - 1]), series[:, :count], variance, rows))
+    _, series, variance, rows = max(found, key=lambda each: each[0])
+    loadings, noise = series.T @ (table[: len(series)] / np.sqrt(rows)), series.T**2 @ (variance / rows)
+    sizes = (
+        np.maximum(np.sum(loadings[:, informative] ** 2 - noise[:, informative], axis=1), 1) / information.sum()
+    )
+    shrink = np.outer(sizes, information) / (np.outer(sizes, information) + noise)
+    unabsorbed = (1 + np.outer(floor.diffuse / omega[: len(series)], information)) ** -2
+    blur = np.sum(shrink * noise * (series.T**2 @ (rows * unabsorbed)), axis=0)
+    return _Modes(np.linalg.qr((shrink * loadings).T)[0], series, blur)
+
+
+def _components(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Left singular vectors, and by how much each value passes what unit noise in the rest of the table gives."""
+    wide = len(table) <= table.shape[1]
+    squares, vectors = np.linalg.eigh(table @ table.T if wide else table.T @ table)
+    values, vectors = np.sqrt(np.maximum(squares[::-1], 1e-12)), vectors[:, ::-1]
+    a, b = (np.sqrt(length - np.arange(len(values))) for length in table.shape)
+    return vectors if wide else table @ vectors / values, values - a - b - _EDGE_MARGIN * np.cbrt(1 / a + 1 / b)
+
+
+def _fit_floor(
+    table: np.ndarray, information: np.ndarray, omega: np.ndarray, modes: _Modes, kept: Structure | None = None
+) -> Floor:
+    """The likeliest floor under what the modes leave, with a diffuse walk only if that is significant."""
+    shapes = modes.shapes.astype(np.float32)
+    free = np.ones(len(table))
+    free[: len(modes.series)] -= np.sum(modes.series**2, axis=1)
+    edges = np.unique(np.geomspace(1, len(table) + 1, _BANDS).astype(int))[:-1] - 1
+    power = np.add.reduceat((table - table @ shapes @ shapes.T) ** 2, edges, dtype=float)
+    freedom = np.add.reduceat(free, edges) + 1e-9
+    count = np.outer(freedom, np.maximum(1 - np.sum(shapes**2, axis=1), 1e-6))
+    slowness = np.add.reduceat(free / omega, edges) / freedom
+    patterns = np.stack([np.outer(slowness, information), np.outer(np.ones(len(edges)), information)])
+    (both, with_walk), (white, without) = (_fit_variances(power, count, p) for p in (patterns, patterns[1:]))
+    walks = kept.floor.diffuse if kept else without - with_walk > _SIGNIFICANT
+    return Floor(*both) if walks else Floor(0.0, white[0])
+
+
+def _fit_variances(power: np.ndarray, count: np.ndarray, patterns: np.ndarray) -> tuple[np.ndarray, float]:
+    """The θ ≥ 0 for which `count` normals of variance 1 + θ·patterns likeliest sum to `power`, and the deviance."""
+    patterns, power, count = patterns.reshape(len(patterns), -1), power.ravel(), count.ravel()
+    sizes = np.maximum(power.sum() - count.sum(), 1) / (patterns @ count + 1e-300)
+    for _ in range(40):
+        variance = 1 + sizes @ patterns
+        # Fisher scoring, one size at a time, falling by no more than tenfold in a step.
+        relative = patterns / variance
+        change = relative @ (power / variance - count) / (relative**2 @ count + 1e-300)
+        sizes = np.maximum(sizes + change / len(sizes), sizes / 10)
+    variance = 1 + sizes @ patterns
+    return sizes, float(np.sum(power / variance + count * np.log(variance)))

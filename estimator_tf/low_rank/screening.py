@@ -1,0 +1,34 @@
+"""Frames that the fit cannot explain although it explains the others."""
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from estimator_tf.low_rank.outcome import FrameSums
+
+_SIGNIFICANT = 7.0
+_PLAIN = 0.25
+"""A fault under this share of a frame's light or variance is left to the verdict on the whole run."""
+_STRETCH = 15
+
+
+def bad_frames(sums: FrameSums) -> np.ndarray:
+    """(T,) bool: too noisy, too bright or too dark, or without the dither's light; alone or in a stretch."""
+    tests = (
+        (sums.squares - sums.samples, sums.samples, sums.kurtosis, False),
+        (sums.steady_pull, sums.steady_information, sums.steady_information, True),
+        (sums.fast_pull, sums.fast_information, sums.fast_information, True),
+    )
+    seen, bad = sums.samples > 0, np.zeros(len(sums.samples), bool)
+    for pull, information, variance, two_sided in tests:
+        alone = pull / (information + 1e-30)
+        usual = np.median(alone[seen])
+        for width in (1, _STRETCH):
+            total, size, noise = (width * uniform_filter1d(v, width) for v in (pull, information, variance))
+            share = total / (np.abs(size) + 1e-9) - usual
+            z = share * size / np.sqrt(np.abs(noise) + 1e-9)
+            scatter = max(1.4826 * np.median(np.abs(z[seen])), 1)
+            sign = np.sign(share) if two_sided else 1
+            # A stretch that stands out convicts only those of its frames that share its fault.
+            guilty = sign * (alone - usual) > np.abs(share) / 2
+            bad |= (sign * z > _SIGNIFICANT * scatter) & (np.abs(share) > _PLAIN) & guilty
+    return bad & seen

@@ -1,0 +1,116 @@
+"""What the residuals say, by frame, by level, and as patterns that pixels share.
+
+A fault is named only if it is both significant and large enough to move the estimate or its error.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from estimator_tf.low_rank.outcome import Outcome
+
+SIGNIFICANT = 6.0
+_MATTERS = 0.3
+"""Of a pixel's σ."""
+_NOISE_RANGE = (0.85, 1.2)
+"""Variances outside this put σ out by a tenth."""
+
+
+def residual_faults(outcome: Outcome) -> Iterator[str]:
+    """The likeliest cause first. Each would also set off the tests after it, so those are then left out."""
+    for test in (_changing_exposure, _shared_pattern, _nonlinear_response, _wrong_noise):
+        if fault := test(outcome):
+            yield fault
+            return
+
+
+def _variation(pull: np.ndarray, information: np.ndarray) -> tuple[float, float]:
+    """The r.m.s. of a (T,) relative error beyond its noise, and its significance; in single frames or stretches."""
+    found = []
+    for width in (1, 16):
+        sums, weights = (
+            np.add.reduceat(values, np.arange(0, len(pull), width)) for values in (pull, information)
+        )
+        sums, weights = sums[weights > 0], weights[weights > 0]
+        excess = np.sum(sums**2 / weights - 1)
+        found.append(
+            (excess / np.sqrt(3 * max(len(sums), 1)), np.sqrt(max(excess, 0) / (weights.sum() + 1e-30)))
+        )
+    significance, size = max(found)
+    return float(size), float(significance)
+
+
+def _changing_exposure(outcome: Outcome) -> str | None:
+    """The exposure scales the dither's light with the rest. Jitter and stray light only add."""
+    frames = outcome.residuals.frames
+    size, significance = _variation(frames.steady_pull, frames.steady_information)
+    if significance < SIGNIFICANT * outcome.dispersion or size < outcome.relative_error:
+        return None
+    steady = frames.steady_pull / (frames.steady_information + 1e-30)
+    if steady @ frames.fast_pull < 0.5 * steady**2 @ frames.fast_information:
+        return _glow(f"by {size:.0%} of the light")
+    return (
+        f"All the light varies by {size:.0%} from frame to frame, as it does when the exposure or the star's flux "
+        "changes. Declare them with --exposure or --flux."
+    )
+
+
+def _glow(size: str) -> str:
+    return (
+        f"A glow that the dither does not beat with comes and goes, {size}. Its mean passes for sky. The likely "
+        "cause is pointing jitter: give its telemetry with --jitter. Stray light or a varying sky does the same."
+    )
+
+
+def _shared_pattern(outcome: Outcome) -> str | None:
+    """Unit noise in an a × b table has no singular value much above √a + √b."""
+    table = outcome.residuals.stretches[:, outcome.usable]
+    if min(table.shape) < 4:
+        return None
+    table = table / np.maximum(np.sqrt(np.mean(table**2, axis=0)), 1)
+    squares, series = np.linalg.eigh(table @ table.T)
+    edge = np.sum(np.sqrt(table.shape)) + SIGNIFICANT / 2 * np.cbrt(np.sum(np.power(table.shape, -0.5)))
+    # The pattern's r.m.s. in a pixel, over the error of that pixel's mean.
+    size = np.sqrt(max(squares[-1] - edge**2, 0) / table.shape[1])
+    if size < 2 * _MATTERS * outcome.error_over_photon_noise:
+        return None
+    pattern = series[:, -1] @ table
+    if abs(pattern.mean()) > 0.4 * np.sqrt(np.mean(pattern**2)):
+        return _glow(f"by {size:.1f} times the photon noise")
+    return (
+        f"The pixels share a pattern that changes in time and that the model lacks, at {size:.1f} times the photon "
+        "noise. Check for undeclared rolls (--roll), jitter (--jitter), a moving source or a jump of the optics."
+    )
+
+
+def _nonlinear_response(outcome: Outcome) -> str | None:
+    pull, information, _ = outcome.residuals.levels
+    # The brightest samples that hold a fiftieth of the information.
+    top = np.cumsum(information[::-1])[::-1] - information < 0.02 * information.sum()
+    share, error = (
+        pull[top].sum() / information[top].sum(),
+        np.sqrt(outcome.dispersion / information[top].sum()),
+    )
+    if abs(share) < max(SIGNIFICANT * error, 2 * outcome.relative_error):
+        return None
+    if share > 0:
+        return f"The brightest samples are {share:.0%} above the model. Correct the detector's non-linearity."
+    return (
+        f"The brightest samples are {-share:.0%} below the model, as when the detector saturates (--saturation) or "
+        "its reads are thresholded for photon counting (--counting-reads)."
+    )
+
+
+def _wrong_noise(outcome: Outcome) -> str | None:
+    ratio = outcome.noise_ratio
+    if ratio > _NOISE_RANGE[1]:
+        return (
+            f"The counts' variance is {ratio:.2g} times the declared detector's. Give an EMCCD's excess noise with "
+            "--excess-noise or the read noise with --read-noise, or convert the counts to photons (--counts-scale)."
+        )
+    if ratio < _NOISE_RANGE[0]:
+        return (
+            f"The counts' variance is only {ratio:.2g} times the declared detector's. If the reads are thresholded "
+            "for photon counting give --counting-reads; otherwise check --counts-scale and --excess-noise."
+        )
+    return None

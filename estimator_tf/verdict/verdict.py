@@ -1,0 +1,98 @@
+"""Either the error bars hold, or a warning names the likely cause and the mend."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from estimator_tf.detection.matched_filter import detect
+from estimator_tf.inputs.wording import name_frames, name_pixels
+from estimator_tf.low_rank.outcome import Outcome
+from estimator_tf.result import Result
+from estimator_tf.verdict.residual_faults import SIGNIFICANT, residual_faults
+
+_WIDENED = 1.15
+_WEAK_DITHER = 1.5
+"""The static field's and the drift's errors then outweigh the photon noise."""
+_GAIN_RANGE = (0.7, 1.4)
+_MOST_UNSETTLED = 0.02
+
+
+def judge(outcome: Outcome, result: Result, named: bool) -> list[str]:
+    """`named` says that the check of the history has found a fault, which the residuals would only repeat."""
+    causes = [] if named else list(residual_faults(outcome))
+    causes += _model_faults(outcome, result, named or bool(causes))
+    warnings = [*_left_out(outcome, result), *causes]
+    if outcome.widening > _WIDENED:
+        warnings.append(
+            f"σ was widened {outcome.widening:.3g} times, to match the residuals. It may still be too small."
+        )
+    return warnings
+
+
+def _left_out(outcome: Outcome, result: Result) -> Iterator[str]:
+    if outcome.dropped.any():
+        yield (
+            f"Left out {name_frames(outcome.dropped)}, which the model cannot explain. Check there for a closed "
+            "shutter, a lost star, a jolt, or commands that belong to other frames."
+        )
+    if outcome.low_samples.any():
+        yield (
+            f"Left out {outcome.low_samples.sum()} samples far below the model, in "
+            f"{name_frames(outcome.low_samples > 0)}. Such are the rows after a cosmic ray; flag them with --quality."
+        )
+    if len(restless := np.flatnonzero(outcome.trust < _WIDENED**-2)):
+        yield (
+            f"The counts flicker more than the noise allows in {name_pixels(restless, result.sky.mask)}, so σ was "
+            f"widened there, up to {outcome.trust.min() ** -0.5:.3g} times. Flag flickering pixels with --quality."
+        )
+
+
+def _model_faults(outcome: Outcome, result: Result, explained: bool) -> Iterator[str]:
+    assert result.sigma is not None
+    gain, missed = result.attributes["jacobian_gain"], result.attributes["unexplained_intensity"]
+    if np.mean(~result.converged[outcome.usable]) > _MOST_UNSETTLED or not outcome.settled:
+        yield "The fit did not settle, so the estimate may be off by more than σ. Look for a fault in the history."
+    if not explained and missed > 2 * np.nanmedian(result.sigma):
+        explained = True
+        yield (
+            f"The Jacobian misses {missed:.2g} photons of starlight, {missed / (outcome.dither + missed):.0%} of the "
+            "dither's. That was taken out, but is uneven. The Jacobian is likely outdated or misregistered: "
+            "measure it again, or give --actuator-mask so that the mirrors' registration is fitted."
+        )
+    if not explained and not _GAIN_RANGE[0] < gain < _GAIN_RANGE[1]:
+        yield f"The counts ask for a Jacobian {gain:.2g} times as large, which was used. Check --jacobian-scale."
+    if not explained and outcome.dither_penalty > _WEAK_DITHER * (1 + outcome.broadband):
+        yield (
+            f"The dither was too weak to tell planet from speckle well: σ is {outcome.dither_penalty:.1f} times the "
+            "photon noise, and the estimate may be biased by as much as σ. Use a dither as bright as the speckles."
+        )
+    yield from _map_faults(result, explained, outcome.broadband)
+
+
+def _map_faults(result: Result, explained: bool, broadband: bool) -> Iterator[str]:
+    assert result.sigma is not None
+    detection = None if result.sky.mask is None else detect(result)
+    if detection and detection.defects:
+        yield (
+            f"Hot, warm or cold: {name_pixels(np.sort(detection.defects), result.sky.mask)}, unlike the neighbours and "
+            "too sharp for a source. Searches leave them out. Correct --dark-current there, or flag them with --quality."
+        )
+    scores = ((result.incoherent - result.dark_current) / result.sigma)[np.isfinite(result.sigma)]
+    if explained:
+        return
+    if detection and detection.roughness > 1:
+        band = (
+            "Give more wavelengths across the band"
+            if broadband
+            else "If the light spans a band, give --wavelengths"
+        )
+        yield (
+            f"The map is {detection.roughness:.1f} times as rough as σ allows. Unless the sky is that crowded, "
+            f"starlight that the dither cannot reach passes for sky. {band}; for jitter give --jitter; and rolls or a "
+            "reference star remove the rest."
+        )
+    elif np.sum(scores < -3) > 0.05 * len(scores) + SIGNIFICANT / 2:
+        yield (
+            f"The estimate is over 3σ below the dark current in {np.mean(scores < -3):.0%} of the pixels. Check "
+            "--dark-current and --dark-subtracted, and that the counts are in photons."
+        )

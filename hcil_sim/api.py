@@ -1,0 +1,79 @@
+"""Running the simulator from Python."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hcil_sim.io.output import require_writable
+from hcil_sim.scenario import INTENSITY_KEYS, Scenario
+from hcil_sim.scenario_file import changed, load_scenario
+
+
+class Simulated(NamedTuple):
+    """What `simulate` made. It also stands for its path, as in `estimator_tf.fit(simulate(...))`."""
+
+    path: Path
+    frames: int
+    contrast: float
+    """The mean that the dig reached."""
+    recoveries: int
+    """Restarts of pixels that lost lock."""
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+
+class Interrupted(KeyboardInterrupt):
+    """The history holds the frames made so far."""
+
+
+def simulate(
+    output: str | os.PathLike[str],
+    *,
+    scenario: str | os.PathLike[str] | None = None,
+    frames: int | None = None,
+    seed: int | None = None,
+    controller: str | None = None,
+    dither: float | None = None,
+    recalibrate_every: int | None = None,
+    optics: str | None = None,
+    bandwidth: float | None = None,
+    pupil: str | os.PathLike[str] | None = None,
+    set: Mapping[str, Any] | None = None,
+    force: bool = False,
+) -> Simulated:
+    """Observe with the simulated HCIL, and write the history to `output`.
+
+    The arguments are the options of `hcil-sim run`. `set` changes any scenario key, as in
+    `{"scene.zodi": 0.15}`. A wrong argument raises `InputError`.
+    """
+    named = {
+        "observation.frames": frames,
+        "observation.seed": seed,
+        "observation.optics": optics,
+        "control.controller": controller,
+        "control.recalibrate_every": recalibrate_every,
+        "instrument.bandwidth": bandwidth,
+        "instrument.pupil": pupil and os.fspath(pupil),
+    }
+    changes = {**(set or {}), **{key: value for key, value in named.items() if value is not None}}
+    settings = changed(load_scenario(Path(scenario)) if scenario else Scenario(), _plain(changes))
+    if dither is not None:
+        settings = changed(settings, _plain({f"control.{INTENSITY_KEYS[settings.control.controller]}": dither}))
+    path, wanted = Path(output), settings.observation.frames
+    require_writable(path, force, [Path(name) for name in (scenario, settings.instrument.pupil) if name])
+
+    from hcil_sim.observation import Simulation
+    from hcil_sim.recording import record
+
+    simulation = Simulation(settings)
+    if (done := record(simulation, wanted, path)) < wanted:
+        raise Interrupted(f"Interrupted. {path} holds the first {done} of {wanted} frames.")
+    return Simulated(path, done, simulation.contrast, int(simulation.controller.recoveries.sum()))
+
+
+def _plain(changes: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value.item() if isinstance(value, np.generic) else value for key, value in changes.items()}

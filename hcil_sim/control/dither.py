@@ -1,0 +1,79 @@
+"""The random part of each command, which lets the counts tell the field."""
+
+import numpy as np
+
+from hcil_sim.control.efc import ModalJacobian
+from hcil_sim.control.joint import JointFilter
+
+_WHITENED_TO = 0.03
+"""Of the largest singular value. Modes above it get equal light; below it that would cost too much stroke."""
+_TRACKING, _MOST_TRACKING = 2.0, 0.6
+"""The part that is shaped like the filter's error: over that error, and at most over the whole dither."""
+_FADING_FRAMES, _MEMORY_FRAMES = 40, 100
+
+
+class WhiteDither:
+    """The paper's: independent and equal on all actuators."""
+
+    def __init__(self, jacobian: np.ndarray, intensity: float) -> None:
+        """For an (L, N, A) Jacobian, and the mean intensity to add."""
+        self._scale = np.sqrt(intensity * jacobian.shape[1] / np.sum(np.abs(jacobian) ** 2, dtype=float))
+
+    def draw(self, generator: np.random.Generator, control: np.ndarray, frame: int) -> np.ndarray:
+        return self._scale * generator.standard_normal(len(control))
+
+    def state(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def restore(self, state: dict[str, np.ndarray]) -> None:
+        """It has nothing that changes."""
+
+
+class JointDither:
+    """Even over the modes that the mirrors reach, chromatic ones too, and as bright as serves the planet best.
+
+    With the incoherent light I, the speckles S and the dither D, the planet's variance goes as
+    (I + S + D)(1 + k S/D): photon noise, and the error of the speckles' field, of which a pixel bears the
+    share k when the span's K numbers are fitted to N pixels, k = K/N. That is least at D = √(k S (I + S)).
+
+    A filter loses lock where its error outshines the dither, so part of the dither is shaped like that error.
+    """
+
+    def __init__(self, model: ModalJacobian, tracker: JointFilter, intensity: float | None) -> None:
+        self._model, self._filter, self._intensity = model, tracker, intensity
+        sizes, self._pixels = model.singular_values, len(tracker.fields)
+        weights = 1 / np.hypot(sizes, _WHITENED_TO * sizes.max())
+        self._weights = (weights * np.sqrt(self._pixels / np.sum((sizes * weights) ** 2))).astype(np.float32)
+        start = float(tracker.watch.brightness.mean())
+        self._levels = np.array([start, start])
+        """The speckles' intensity at the start, and of late."""
+
+    def draw(self, generator: np.random.Generator, control: np.ndarray, frame: int) -> np.ndarray:
+        residual = self._filter.estimate + self._model.field(control)
+        speckles = np.vdot(residual, residual).real / self._pixels + self._filter.unresolved
+        self._levels[1] += (speckles - self._levels[1]) / min(1 + frame / 4, _MEMORY_FRAMES)
+        (start, speckles), share = self._levels, min(len(self._filter.mean) / self._pixels, 1)
+        chosen = self._intensity
+        if chosen is None:
+            chosen = np.sqrt(share * speckles * (np.median(self._filter.incoherent) + speckles))
+        # The first frames must find a field that is not yet known, which takes a dither as bright as it.
+        level = chosen + (self._intensity != 0) * max(start - chosen, 0) * np.exp(-frame / _FADING_FRAMES)
+        # Drawn per actuator, so that a seed's dither does not depend on the signs of the modes.
+        normals = self._model.command_modes @ generator.standard_normal(len(control), np.float32)
+        tracking = (
+            min(_TRACKING * self._filter.unresolved, _MOST_TRACKING * level)
+            if self._intensity is not None
+            else _TRACKING * self._filter.unresolved
+        )
+        level = max(level - tracking, (1 - _MOST_TRACKING) * level)
+        unsure = (self._filter.root @ generator.standard_normal(len(self._filter.root), np.float32)).view(
+            np.complex64
+        )
+        aimed = np.sqrt(tracking / self._filter.unresolved) * self._model.conjugate(unsure, _WHITENED_TO**4)
+        return aimed + np.sqrt(level) * ((self._weights * normals) @ self._model.command_modes)
+
+    def state(self) -> dict[str, np.ndarray]:
+        return {"dither_levels": self._levels}
+
+    def restore(self, state: dict[str, np.ndarray]) -> None:
+        self._levels = state["dither_levels"]

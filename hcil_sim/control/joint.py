@@ -1,0 +1,238 @@
+"""One Kalman filter for all pixels, over the coefficients of the field in the Jacobian's span.
+
+It sees a mode of the drift in all pixels at once. The mean moves in every frame. The covariance follows the
+information averaged over a few dozen frames, for which the Riccati equation has a closed form.
+"""
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+
+from hcil_sim.control.ekf import Camera, Watch, believed
+from hcil_sim.io.jacobian import Span, as_complex, as_real, covariance_of, expand, project, weighted_gram
+from hcil_sim.io.prior import Prior
+
+_DEEPEST, _DEEPEST_CHROMATIC = 1e-3, 1e-2
+"""Of the largest singular value, for the span and for the span times the wavelength."""
+_LONGEST_INTERVAL = 40
+_UNMODELLED = 0.05
+"""The share of the per-pixel drift that stays possible in every direction. Modes go out of date."""
+_WINDOW = 10
+"""Frames over which the estimate's steps are measured, to learn the drift."""
+_PRIOR_WINDOWS, _MOST_WINDOWS = 10.0, 150.0
+"""The weight of the stated drift, and the longest memory of the learned one."""
+_LEVEL_MEMORY = 300.0
+_SEARCHES = 2
+_STATE = ("mean", "covariance", "gain", "drift", "steps", "mark", "fisher", "level", "level_weight", "clock")
+
+
+def joint_span(span: Span, wavelengths: np.ndarray) -> Span:
+    """The span's strong part and, in several wavelengths, what a slope across the band adds to it."""
+    strong = span.leading(int(np.sum(span.sizes > _DEEPEST)))
+    if len(wavelengths) == 1:
+        return strong
+    slope = ((wavelengths - wavelengths.mean()) / wavelengths.std()).astype(np.float32)
+    tilted = span.fields[..., span.sizes > _DEEPEST_CHROMATIC] * np.tile(slope, 2)[:, None]
+    tilted -= expand(strong.fields, project(strong.fields, tilted))
+    values, vectors = np.linalg.eigh(project(tilted, tilted).astype(float))
+    kept = values > 1e-2
+    kept[: kept.argmax() + kept.sum() % 2] = False
+    tilted = expand(tilted, vectors[:, kept] / np.sqrt(values[kept]))
+    response = project(tilted, span.fields) @ span.response
+    fields = np.concatenate([strong.fields, tilted], axis=-1)
+    return Span(fields, np.pad(strong.sizes, (0, len(response))), np.vstack([strong.response, response]))
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    """Lower triangular, with a margin for single-precision rounding."""
+    return cholesky(covariance + 1e-6 * np.trace(covariance) * np.eye(len(covariance)), lower=True)
+
+
+class JointFilter:
+    """Takes and gives fields as K/2 complex numbers, which pair up the span's K coefficients."""
+
+    def __init__(
+        self,
+        span: Span,
+        prior: Prior,
+        modes: np.ndarray | None,
+        camera: Camera,
+        estimate_incoherent: bool,
+        guard: bool,
+    ) -> None:
+        """The prior has 2L components, and `modes` is (L, N, r)."""
+        self.fields, self._camera, self._guard = span.fields, camera, guard
+        self._learn_level = estimate_incoherent
+        pixels, depth, size = span.fields.shape
+        # A pixel holds only this share of a field that is spread evenly over the span.
+        share = np.einsum("nlk,nlk->n", span.fields, span.fields) / 2
+        self._share = np.maximum(share, 0.1 * share.mean() + 1e-30)
+        stated = self._spanned(prior.drift_covariance)
+        known = (
+            stated
+            if modes is None
+            else covariance_of(project(span.fields, as_real(modes))[None].astype(float))[0]
+        )
+        self._least_drift = _UNMODELLED * (stated + np.trace(stated + known) / size * 0.1 * np.eye(size))
+        self._least_drift += (
+            1e-10
+            * np.trace(self._spanned(prior.initial_covariance + 1e-3 * np.eye(depth)))
+            / size
+            * np.eye(size)
+        )
+        self._drift_mean = project(span.fields, prior.drift_mean)
+        self.mean = project(span.fields, prior.initial_mean).astype(float)
+        self.covariance = self._spanned(prior.initial_covariance) + self._least_drift
+        self.gain = self.covariance.astype(np.float32)
+        """The covariance that the frames of this interval use."""
+        self.drift, self.steps, self.mark = known, np.zeros((0, size)), self.mean.copy()
+        self.fisher = np.zeros((pixels, depth, depth), np.float32)
+        self.level, self.level_weight = camera.dark_current.copy(), np.zeros(pixels)
+        self.clock = np.array([0.0, 0, 0, _PRIOR_WINDOWS])
+        """Frames in all, since the covariance moved and since the last upset; and the weight of `drift`."""
+        self.watch = Watch(np.ones(pixels), np.trace(prior.initial_covariance, axis1=1, axis2=2).astype(float))
+        self.recoveries = np.zeros(pixels, int)
+        self._spread()
+
+    def _spanned(self, covariance: np.ndarray) -> np.ndarray:
+        """(K, K) with about the (N, 2L, 2L) covariance in each pixel, and with their total variance."""
+        gram = weighted_gram(self.fields, covariance / self._share[:, None, None])
+        return gram * np.trace(covariance.sum(axis=0)) / (np.trace(gram) + 1e-100)
+
+    def _spread(self) -> None:
+        self.root = _root(self.gain.astype(float)).astype(np.float32)
+        """(K, K) of `gain`."""
+        parts = np.array_split(self.fields, -(-self.fields.size // 2**21))
+        self._blur = np.concatenate([covariance_of(expand(part, self.root)) for part in parts])
+        self._unresolved = np.trace(self._blur, axis1=1, axis2=2)
+        self._blur_square = 2 * np.sum(self._blur**2, axis=(1, 2))
+
+    @property
+    def estimate(self) -> np.ndarray:
+        return self.mean.astype(np.float32).view(np.complex64)
+
+    @property
+    def field(self) -> np.ndarray:
+        """(L N,) open-loop field."""
+        return as_complex(expand(self.fields, self.mean)).ravel()
+
+    @property
+    def incoherent(self) -> np.ndarray:
+        return self.level.copy()
+
+    @property
+    def unresolved(self) -> float:
+        """The mean variance of the field in a pixel."""
+        return float(self._unresolved.mean())
+
+    def update(self, counts: np.ndarray, control: np.ndarray, exposure: float = 1.0, flux: float = 1.0) -> None:
+        """Take in one frame's (N,) counts, NaN where missing, exposed with the control's coefficients."""
+        self.mean = self.mean + self._drift_mean
+        field = expand(self.fields, self.mean + control.view(np.float32))
+        expected = self.level + flux * (np.einsum("nl,nl->n", field, field) + self._unresolved)
+        linear = 4 * flux**2 * np.einsum("nl,nlk,nk->n", field, self._blur, field)
+        # The level is as unsure as the first frames leave it, and the field's error has a square too.
+        doubt = flux**2 * self._blur_square + self._learn_level / (
+            self.level_weight + 4 / expected.mean() ** 2 + 1e-9
+        )
+        innovation, variance, alarm = self._camera.compare(counts, expected, linear + doubt, exposure)
+        used = believed(alarm, self._guard)
+        weight, innovation = (
+            used / np.maximum(variance - linear, 1e-3 * variance),
+            np.where(used, innovation, 0.0),
+        )
+        slope = (2 * flux * np.sqrt(weight))[:, None].astype(np.float32) * field
+        self.fisher += slope[:, :, None] * slope[:, None]
+        self.clock[:3] += 1
+        if self.clock[1] >= min(self.clock[2] / 5, _LONGEST_INTERVAL):
+            self._advance_covariance(self.clock[1])
+        self._move_mean(slope, (np.sqrt(weight) * innovation).astype(np.float32))
+        if self._learn_level:
+            self.level_weight = self.level_weight * (1 - 1 / _LEVEL_MEMORY) + used / variance
+            step = used * innovation / (variance * (self.level_weight + 4 / expected.mean() ** 2))
+            self.level = np.maximum(self.level + step, self._camera.dark_current)
+        if self.clock[0] % _WINDOW == 0:
+            self.steps, self.mark = np.vstack([self.steps, self.mean - self.mark]), self.mean.copy()
+        if self._guard:
+            self.watch, lost = self.watch.after(counts / (exposure * flux), alarm)
+            if len(lost):
+                self._recover(lost, counts / (exposure * flux))
+
+    def _move_mean(self, slope: np.ndarray, innovation: np.ndarray) -> None:
+        """Conjugate gradients on this frame's own information, preconditioned by the interval's covariance."""
+        residual = project(self.fields, slope * innovation[:, None])
+        direction, last = np.zeros_like(residual), np.inf
+        for remaining in reversed(range(_SEARCHES)):
+            if not (size := float(residual @ (preconditioned := self.gain @ residual))) > 0:
+                return
+            direction, last = preconditioned + np.float32(size / last) * direction, size
+            seen, stiff = (
+                np.einsum("nl,nl->n", slope, expand(self.fields, direction)),
+                self._precision @ direction,
+            )
+            length = np.float32(size / (seen @ seen + direction @ stiff))
+            self.mean += length * direction
+            if remaining:
+                residual = residual - length * (stiff + project(self.fields, slope * seen[:, None]))
+
+    def _advance_covariance(self, frames: float) -> None:
+        """Run the Riccati equation over some frames, in coordinates where Q is 1 and the information diagonal."""
+        if (
+            self.clock[2] > 3 * _WINDOW
+        ):  # Sooner after the start or an upset, the estimate moves to find the field.
+            weight = self.clock[3]
+            self.drift = (weight * self.drift + self.steps.T @ self.steps / _WINDOW) / (
+                weight + len(self.steps)
+            )
+            self.clock[3] = min(weight + len(self.steps), _MOST_WINDOWS)
+        root = _root(self.drift + self._least_drift)
+        information, rotation = np.linalg.eigh(
+            root.T @ weighted_gram(self.fields, self.fisher / self.clock[1]) @ root
+        )
+        information = np.maximum(information, 1e-14)
+        outward, inward = root @ rotation, solve_triangular(root, rotation, trans="T", lower=True).T
+        steady = 2 / (information + np.sqrt(information * (information + 4)))
+        decay = -np.log1p(information * (steady + 1))
+        # One frame from P to P' = ((P + 1)⁻¹ + m)⁻¹ is a Möbius map, and so are n of them.
+        seen = information * np.exp(decay) * np.expm1(2 * frames * decay) / np.expm1(2 * decay)
+        kept = np.exp(frames * decay)
+        from_zero, first = steady * (1 - kept**2 / (1 - steady * seen)), inward @ self.covariance @ inward.T
+        kept, seen = kept / (1 - steady * seen), seen / (1 - steady * seen)
+        last = kept[:, None] * np.linalg.solve(np.eye(len(seen)) + first * seen, first) * kept + np.diag(
+            from_zero
+        )
+        self.covariance = outward @ ((last + last.T) / 2) @ outward.T
+        self.steps, self.clock[1] = self.steps[:0], 0
+        self.fisher[:] = 0
+        self._precision = np.linalg.inv(self.covariance).astype(np.float32)
+        self._precision -= (inward.T * information @ inward).astype(np.float32)
+        self.gain = self.covariance.astype(np.float32)
+        self._spread()
+
+    def _recover(self, lost: np.ndarray, intensity: np.ndarray) -> None:
+        """Make the field in those pixels as unsure as they are bright. The dither there grows, and finds it again."""
+        rows = self.fields[lost].reshape(-1, len(self.mean)).astype(float)
+        normal = rows.T @ rows + 0.1 * self._share[lost].min() * np.eye(len(self.mean))
+        brightness = np.fmax(self.watch.brightness[lost], intensity[lost] / 2) - self._unresolved[lost]
+        # The least fields that have that intensity there.
+        fields = np.linalg.solve(normal, rows.T) * np.repeat(
+            np.sqrt(np.maximum(brightness, 0) / 2), self.fields.shape[1]
+        )
+        self.covariance = self.covariance + fields @ fields.T
+        self.level[lost], self.level_weight[lost] = self._camera.dark_current[lost], 0
+        self.recoveries[lost] += 1
+        self.clock[1:3] = max(self.clock[1], 1), 0
+        self._advance_covariance(1)
+
+    def state(self) -> dict[str, np.ndarray]:
+        """All that changes, by name."""
+        precision = getattr(self, "_precision", np.zeros_like(self.gain))
+        return {name: getattr(self, name) for name in _STATE} | self.watch._asdict() | {"precision": precision}
+
+    def restore(self, state: dict[str, np.ndarray]) -> None:
+        for name in _STATE:
+            setattr(self, name, state[name].astype(getattr(self, name).dtype))
+        self.watch, self._precision = (
+            Watch(state["surprise"], state["brightness"]),
+            state["precision"].astype("f4"),
+        )
+        self._spread()
