@@ -1,5 +1,5 @@
 # Sourced by the figure and validation scripts: simulations and estimates that are made once and shared.
-# Delete $RUNS to make them again. Takes the calling script's only option, --quick.
+# Those that other code made are deleted first. Takes the calling script's only option, --quick.
 source "$(dirname "${BASH_SOURCE[0]}")/environment.sh"
 
 case "${1:-}" in
@@ -10,6 +10,10 @@ esac
 RUNS="$OUTPUT/$SIZE/runs"
 FIGURES="$OUTPUT/$SIZE/figures"
 mkdir -p "$RUNS" "$FIGURES"
+
+source "$ROOT/scripts/stale.sh"
+discard_stale "$RUNS" simulator '*' "$ROOT/hcil_sim" "$ROOT/scripts" "$ROOT"/data/*.toml
+discard_stale "$RUNS" estimator '*.*.*.h5 table-*.json' "$ROOT/estimator_tf"
 
 source "$ROOT/scripts/queue.sh"
 

@@ -9,7 +9,7 @@ from estimator_tf.check.camera import ceiling_faults, order_faults
 from estimator_tf.check.dither_fit import SIGNIFICANT, WINDOW, DitherFit
 from estimator_tf.check.excerpt import Excerpt
 from estimator_tf.check.mixups import mirror_mixups, mixups
-from estimator_tf.check.timing import SHIFTS, bad_stretches
+from estimator_tf.check.timing import SHIFTS, bad_stretches, exposure_faults
 from hcil_sim.io.history import History
 
 _PLAINLY_RIGHT = 0.15
@@ -52,7 +52,7 @@ def diagnose(history: History) -> Diagnosis:
     else:
         bad[:] = False
     mean_count = float(np.nansum(excerpt.counts, dtype=float) / max(np.sum(~np.isnan(excerpt.counts)), 1))
-    if faults := list(ceiling_faults(excerpt)):
+    if faults := [*ceiling_faults(excerpt), *exposure_faults(excerpt, fit)]:
         return Diagnosis(fit, bad, faults, others)
     drift = _drift(excerpt, fit)
     if fit.dither and not (fit.significance > 5 * SIGNIFICANT and abs(fit.gain - 1) < _PLAINLY_RIGHT):
@@ -62,6 +62,14 @@ def diagnose(history: History) -> Diagnosis:
             return Diagnosis(fit, bad, [fault, *_scale_faults(best, mean_count, drift)], others)
     faults = list(_scale_faults(fit, mean_count, drift))
     return Diagnosis(fit, bad, faults, others + ([] if faults else list(order_faults(history))))
+
+
+def better_layouts(history: History, rivals: dict[str, np.ndarray]) -> Iterator[str]:
+    """Of the (L, N, A) Jacobians that other layouts of the same file give, those that explain the counts better."""
+    for layout, jacobian in rivals.items():
+        own, other = (Excerpt(history, each).fit(slice(None)).significance for each in (None, jacobian))
+        if other > max(SIGNIFICANT, own + SIGNIFICANT / 2):
+            yield f"The counts fit the Jacobian's bands better in another order. Import with --jacobian-layout {layout}."
 
 
 def _drift(excerpt: Excerpt, fit: DitherFit) -> float:

@@ -16,11 +16,12 @@ _CHROMATIC_MODES = 2
 class Excerpt:
     """Its counts are per unit of exposure and flux, and free of coincidence loss."""
 
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: History, jacobian: np.ndarray | None = None) -> None:
+        """An (L, N, A) `jacobian` stands in for the history's own."""
         self.history, detector, conditions = history, history.detector, history.conditions
         count = int(np.clip(_SAMPLES // history.frames, *_PIXELS))
         self.pixels = np.unique(np.linspace(0, history.pixels - 1, count).astype(int))
-        rows = self._rows(self.pixels)
+        rows = self._rows(self.pixels) if jacobian is None else jacobian[:, self.pixels]
         self._modes = np.linalg.eigh(np.einsum("lna,kna->nlk", rows, rows.conj()))[1][..., -_CHROMATIC_MODES:]
         parts, step = [], max(_VALUES_AT_ONCE // max(history.pixels, history.actuators), 1)
         for frames in (slice(start, start + step) for start in range(0, history.frames, step)):

@@ -1,4 +1,4 @@
-"""Stretches of frames that are blank, have lost the star, or meet the wrong commands."""
+"""Stretches of frames that are blank, have lost the star, differ in exposure, or meet the wrong commands."""
 
 from collections.abc import Iterator
 
@@ -56,6 +56,23 @@ def bad_stretches(excerpt: Excerpt, whole: DitherFit) -> Iterator[tuple[str, np.
         yield (
             f"The dither does not show in about {name_frames(bad)}: a lost star, or other frames' commands.{_LEFT_OUT}",
             bad,
+        )
+
+
+def exposure_faults(excerpt: Excerpt, whole: DitherFit) -> Iterator[str]:
+    """An exposure scales the dither's light along with the mean count. Speckles and glows leave it alone."""
+    pull, information = whole.by_window
+    counts = excerpt.counts[: len(pull) * WINDOW].reshape(len(pull), -1)
+    levels = np.nansum(counts, axis=1, dtype=float) / np.sum(~np.isnan(counts), axis=1).clip(1)
+    if whole.significance < SIGNIFICANT or not (mean := np.average(levels, weights=information)) > 0:
+        return
+    change = levels / mean - 1
+    power = information @ change**2 + 1e-300
+    slope, error = change @ pull / (whole.gain * power), np.sqrt(whole.noise_scale / power) / whole.gain
+    if slope > max(0.6, SIGNIFICANT * error):
+        yield (
+            f"All the light, the dither's too, varies by {np.sqrt(power / information.sum()):.0%} over the run, as it "
+            "does when the exposure or the star's flux changes. Declare them with --exposure or --flux."
         )
 
 

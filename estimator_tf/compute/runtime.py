@@ -1,49 +1,93 @@
-"""Loading TensorFlow quickly and without its start-up noise."""
+"""Loading TensorFlow quickly, without its start-up noise, and on a device that can do the work."""
 
 import importlib
 import os
+import subprocess
 import sys
-import tempfile
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from hcil_sim.io.errors import InputError
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 THREADS = min(_CORES, 8)
-"""Blocks or tiles worked on at once. Each costs memory, and past this the interpreter is the limit."""
+"""Blocks worked on at once. Each costs memory, and past this the interpreter is the limit."""
 _LOADING = threading.Lock()
+_SETTINGS = {
+    "TF_CPP_MIN_LOG_LEVEL": "3",
+    # Compile the smoother's loops whole; by default XLA dispatches every operation of every frame.
+    "XLA_FLAGS": "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=999999",
+    # Nothing here uses Keras, and asking for the legacy package keeps TensorFlow from importing it.
+    "TF_USE_LEGACY_KERAS": "1",
+}
+_KEEPER = """
+import sys
+said = sys.stdin.buffer.read()
+if not said.endswith(b"\\0loaded"):
+    sys.stderr.buffer.write(said + b"TensorFlow stopped while it was starting. Check its settings, such as XLA_FLAGS.\\n")
+"""
+
+
+def device() -> str:
+    """The processor, unless HCIL_DEVICE names another. A GPU's plug-in may lack XLA or double precision."""
+    return os.environ.get("HCIL_DEVICE") or "/CPU:0"
 
 
 def load_tensorflow() -> None:
     """Import TensorFlow unless it is loaded. Safe from several threads."""
     with _LOADING:
-        if "tensorflow" not in sys.modules:
-            _import_quietly()
+        if "tensorflow" in sys.modules:
+            return
+        added = {name: value for name, value in _SETTINGS.items() if name not in os.environ}
+        os.environ.update(added)
+        try:
+            with _muffled():
+                failure = _start()
+        finally:
+            for name in added:
+                del os.environ[name]
+        if failure:
+            raise InputError(failure)
 
 
-def _import_quietly() -> None:
-    """Its native code writes past `sys.stderr`, so the descriptor itself is diverted."""
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    # Compile the smoother's loops whole; by default XLA dispatches every operation of every frame.
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=999999"
-    )
-    # Nothing here uses Keras, and asking for the legacy package keeps TensorFlow from importing it.
-    hide_keras = "TF_USE_LEGACY_KERAS" not in os.environ
-    if hide_keras:
-        os.environ["TF_USE_LEGACY_KERAS"] = "1"
+def _start() -> str | None:
+    """What went wrong, if anything."""
+    tf = importlib.import_module("tensorflow")
+    tf.get_logger().setLevel("ERROR")
+    if "HCIL_DEVICE" not in os.environ:
+        tf.config.set_visible_devices([], "GPU")
+    try:
+        with tf.device(device()):
+            tf.function(lambda x: x + 1, jit_compile=True, autograph=False)(tf.constant(0.0, tf.float64))
+    except (tf.errors.OpError, ValueError, RuntimeError) as error:
+        return f"TensorFlow cannot compile in double precision on {device()}: {error}. Unset HCIL_DEVICE."
+    return None
+
+
+@contextmanager
+def _muffled() -> Iterator[None]:
+    """Native code writes past `sys.stderr`, so the descriptor itself is diverted.
+
+    It goes to another process, which outlives an abort and then shows what was said.
+    """
+    if sys.stderr is None or not sys.executable:
+        yield
+        return
     sys.stderr.flush()
     terminal = os.dup(2)
-    with tempfile.TemporaryFile() as noise:
-        os.dup2(noise.fileno(), 2)
+    with subprocess.Popen(
+        [sys.executable, "-IS", "-c", _KEEPER], stdin=subprocess.PIPE, start_new_session=True
+    ) as keeper:
+        assert keeper.stdin is not None
+        os.dup2(keeper.stdin.fileno(), 2)
         try:
-            tf = importlib.import_module("tensorflow")
-            tf.get_logger().setLevel("ERROR")
-            tf.function(lambda x: x + 1, jit_compile=True, autograph=False)(tf.constant(0.0))
-        except Exception:
-            noise.seek(0)
-            os.write(terminal, noise.read())
+            yield
+        except KeyboardInterrupt:
+            os.write(2, b"\0loaded")
             raise
+        else:
+            os.write(2, b"\0loaded")
         finally:
             os.dup2(terminal, 2)
             os.close(terminal)
-            if hide_keras:
-                del os.environ["TF_USE_LEGACY_KERAS"]

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 from estimator_tf.compute.checkpoints import Checkpoints, fingerprint
+from estimator_tf.compute.cluster import POLL_SECONDS
 from estimator_tf.compute.workers import Workers
 from estimator_tf.inputs.blocks import Block
 from hcil_sim.io.bundle import Bundle
@@ -20,7 +21,7 @@ def solve_blocks(
     running: dict[Future[Bundle], tuple[slice, str]] = {}
     resumed = 0
 
-    def collect(timeout: float | None) -> Iterator[tuple[slice, Bundle]]:
+    def collect(timeout: float) -> Iterator[tuple[slice, Bundle]]:
         for future in wait(running, timeout, FIRST_COMPLETED).done:
             pixels, key = running.pop(future)
             checkpoints.save(key, future.result())
@@ -33,8 +34,10 @@ def solve_blocks(
             yield pixels, datasets
             continue
         running[workers.executor.submit(solve, block)] = pixels, key
-        yield from collect(None if len(running) >= workers.capacity else 0)
-    while running:
-        yield from collect(None)
+        yield from collect(0)
+        while len(running) >= workers.capacity():
+            yield from collect(POLL_SECONDS)
+    while running and workers.capacity():
+        yield from collect(POLL_SECONDS)
     if resumed:
         log.info(f"Resumed from {resumed} finished block(s).")

@@ -10,12 +10,20 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import tensorflow as tf
 
+from estimator_tf.compute.runtime import device
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def compiled(function: Function) -> Function:
-    """Compile with XLA, once for each set of shapes."""
-    return cast(Function, tf.function(function, jit_compile=True, autograph=False))
+    """Compile with XLA, once for each set of shapes, and run on the chosen device."""
+    traced = tf.function(function, jit_compile=True, autograph=False)
+
+    def run(*arguments: Any) -> Any:
+        with tf.device(device()):
+            return traced(*arguments)
+
+    return cast(Function, run)
 
 
 def split_field(field: np.ndarray) -> np.ndarray:

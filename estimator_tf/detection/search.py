@@ -13,7 +13,8 @@ _MOST_SOURCES, _MOST_DEFECTS = 12, 0.05
 TRUSTED_SCATTER = 1.25
 _SHARPER = 9.0
 """In χ²: by this much one pixel must beat the PSF to be a defect. Noise does that to one planet in a thousand."""
-_FALSE_DEFECTS = 1e-3
+_FALSE_DEFECTS = 1e-6
+"""Per map, were the errors Gaussian. Their tails are heavier."""
 
 
 class Search:

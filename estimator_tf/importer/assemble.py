@@ -2,18 +2,25 @@
 
 import contextlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from estimator_tf.importer import axes as ax
-from estimator_tf.importer.extract import PixelOrder, actuator_vectors, complex_jacobian, load_mask, real_values
+from estimator_tf.importer.actuators import history_mask, load_active, mask_from_indices
+from estimator_tf.importer.extract import PixelOrder, actuator_vectors, as_mask, real
+from estimator_tf.importer.jacobians import joined_jacobian, load_wavelengths
 from estimator_tf.importer.options import ImportOptions, flag
-from estimator_tf.importer.sources import Source, load, locate
+from estimator_tf.importer.per_frame import frame_datasets, per_frame
+from estimator_tf.importer.sources import Source, load, locate, number_or_array, open_source
+from hcil_sim.io.conditions import Detector, check_detector
 from hcil_sim.io.console import log
-from hcil_sim.io.errors import InputError, require_dimensions
+from hcil_sim.io.errors import InputError, require_dimensions, require_size
 from hcil_sim.io.history_writer import Header, write_history
 from hcil_sim.io.output import require_space
-from hcil_sim.io.sky import Sky
+from hcil_sim.io.sky import Sky, as_psf
+
+_RIVALS = {"blocks": "band-blocks", "band-blocks": "blocks"}
 
 
 def input_files(options: ImportOptions) -> list[Path]:
@@ -25,51 +32,107 @@ def input_files(options: ImportOptions) -> list[Path]:
     return paths
 
 
-def import_history(options: ImportOptions, output: Path) -> None:
-    """Read the arrays, match their axes, and write the history."""
-    mask = load_mask(options.mask, (2,)) if options.mask else None
-    mirror_masks: list[np.ndarray | None] = [load_mask(text, (2, 3)) for text in options.actuator_mask]
-    mirror_masks = ((mirror_masks or [None]) * len(options.commands))[: len(options.commands)]
-    counts = _squeezed(load(options.counts))
-    commands, jacobians = (
-        [_squeezed(load(t)) for t in texts] for texts in (options.commands, options.jacobian)
-    )
-    readings = _match(options, counts, mask, commands, mirror_masks, jacobians)
-    frames, pixels = readings.counts.rows, readings.counts.columns
-    actuators = sum(reading.columns for reading in readings.commands)
-    require_dimensions(frames, pixels, actuators, options.counts)
-    require_space(output, 4 * frames * (pixels + actuators) + 8 * pixels * actuators)
+def import_history(options: ImportOptions, output: Path) -> dict[str, np.ndarray]:
+    """Read the arrays, match their axes, and write the history.
 
-    order, transposed = PixelOrder(mask, options.pixel_order, pixels), "xy" in readings.counts.axes
-    datasets = {
+    Returns the (L, N, A) Jacobians that other values of --jacobian-layout would have given, for the check.
+    """
+    mask = as_mask(load(options.mask), (2,)) if options.mask else None
+    active: list[np.ndarray | None] = [load_active(text) for text in options.actuator_mask]
+    active = ((active or [None]) * len(options.commands))[: len(options.commands)]
+    counts, wavelengths = (
+        open_source(options.counts),
+        options.wavelengths and load_wavelengths(options.wavelengths),
+    )
+    commands, jacobians = ([load(text) for text in texts] for texts in (options.commands, options.jacobian))
+    bands = len(wavelengths) if isinstance(wavelengths, np.ndarray) else options.band[1]
+    readings = _match(options, counts, mask, commands, active, jacobians, bands)
+    frames, pixels = readings.counts.rows, readings.counts.columns
+    columns = [reading.columns for reading in readings.commands]
+    require_dimensions(frames, pixels, sum(columns), options.counts)
+    require_size((frames, pixels), f"The dark hole of {options.counts}")
+    require_space(output, 4 * frames * (pixels + sum(columns)) + 8 * bands * pixels * sum(columns))
+
+    order, walk = PixelOrder(mask, options.pixel_order, pixels), options.actuator_order or options.pixel_order
+    datasets, rows = _detector(options, order, "xy" in readings.counts.axes), frame_datasets(options, frames)
+    rows["counts"] = _photons(options, counts, readings.counts.axes, order, datasets, rows.get("exposure", 1.0))
+    masks = [_mirror_mask(options, walk, *each) for each in zip(active, commands, readings.commands)]
+    rows["commands"] = _offsets(options, commands, readings.commands, masks)
+    _require_usable(options, rows["counts"], rows["commands"])
+
+    def jacobian(layout: str | None) -> np.ndarray:
+        return joined_jacobian(options, jacobians, readings.jacobians, bands, layout)[:, order.rows]
+
+    found = jacobian(options.jacobian_layout)
+    datasets |= (
+        {"jacobian": found, "wavelengths": wavelengths} if options.wavelengths else {"jacobian": found[0]}
+    )
+    if (mirrors := history_mask(masks, columns, walk)) is not None:
+        datasets["actuator_mask"] = mirrors
+    psf = as_psf(load(options.psf).values, f"--psf {options.psf}") if options.psf else None
+    sky = Sky(mask, options.pixels_per_lambda_over_d, options.star_center, psf, options.photons_per_intensity)
+    write_history(output, Header(datasets, sky), rows)
+    rival = _RIVALS.get(options.jacobian_layout or "")
+    return {rival: jacobian(rival)} if rival and bands > 1 else {}
+
+
+def _detector(options: ImportOptions, order: PixelOrder, transposed: bool) -> dict[str, Any]:
+    """The datasets that describe it."""
+    given: dict[str, Any] = {
         name: _per_pixel(getattr(options, name), flag(name), order, transposed)
-        for name in ("dark_current", "read_noise")
+        for name in ("dark_current", "read_noise", "saturation")
         if getattr(options, name) is not None
     }
-    photons = order.frames(real_values(counts), readings.counts.axes) * (options.photons_per_intensity or 1.0)
-    photons = (photons + options.dark_subtracted * datasets["dark_current"]).astype(np.float32)
-    if options.quality:
-        photons[_flagged(_squeezed(load(options.quality)), counts, readings.counts.axes, order)] = np.nan
-    offsets = _offsets(options, commands, readings.commands, mirror_masks)
-    _require_usable(options, photons, offsets)
-    datasets["jacobian"] = _jacobian(options, jacobians, readings.jacobians)[order.rows]
-    sky = Sky(
-        mask,
-        options.pixels_per_lambda_over_d,
-        options.star_center,
-        _psf(options),
-        options.photons_per_intensity,
+    check_detector(
+        1 if options.excess_noise is None else options.excess_noise,
+        options.counting_reads or 0,
+        given.get("saturation", np.array(np.inf)),
+        given.get("read_noise", np.zeros(1)),
     )
-    write_history(output, Header(datasets, sky), {"counts": photons, "commands": offsets})
+    described = {"excess_noise": options.excess_noise, "counting_reads": options.counting_reads}
+    described["saturation"] = given.pop("saturation", None)
+    return given | {f"detector/{name}": value for name, value in described.items() if value is not None}
 
 
-def _squeezed(source: Source) -> Source:
-    """Drop the axes of length 1 that FITS and MATLAB add, down to a table."""
-    values = source.values
-    for axis in reversed(range(source.stacked, values.ndim)):
-        if values.shape[axis] == 1 and values.ndim > 2:
-            values = values.squeeze(axis)
-    return source._replace(values=values)
+def _photons(
+    options: ImportOptions,
+    counts: Source,
+    axes: str,
+    order: PixelOrder,
+    datasets: dict[str, Any],
+    exposure: Any,
+) -> np.ndarray:
+    """(T, N)."""
+    photons = order.frames(counts, axes).astype(float) * (options.photons_per_intensity or 1.0)
+    if options.counts_scale:
+        scale = per_frame(options.counts_scale, "--counts-scale", options.counts, len(photons))
+        if not (np.isfinite(scale) & (scale > 0)).all():
+            raise InputError(
+                f"--counts-scale {options.counts_scale} must be finite and above 0 in every frame."
+            )
+        photons *= scale[:, None]
+    if options.dark_subtracted:
+        photons += np.reshape(exposure, (-1, 1)) * datasets["dark_current"]
+    if options.quality:
+        photons[_flagged(open_source(options.quality), counts, axes, order)] = np.nan
+    if options.counting_reads:
+        # Scaling may leave a whole count a rounding error past its limit.
+        photons = np.where(np.abs(photons - np.rint(photons)) < 1e-4, np.rint(photons), photons)
+        Detector(counting_reads=options.counting_reads).require_possible(photons, options.counts)
+    return photons.astype(np.float32)
+
+
+def _mirror_mask(
+    options: ImportOptions, walk: str, active: np.ndarray | None, commands: Source, reading: ax.Reading
+) -> np.ndarray | None:
+    """A list of indices as a mask, now that the mirror's shape is known."""
+    sizes = dict(zip(reading.axes, commands.shape))
+    if active is None or active.ndim > 1:
+        return active
+    if sizes.get("a") == len(active):
+        return None
+    shape = tuple(sizes[letter] for letter in ("a" if "a" in sizes else "myx") if letter in sizes)
+    return mask_from_indices(active, shape, walk, options.index_base, "--actuator-mask")
 
 
 def _match(
@@ -79,6 +142,7 @@ def _match(
     commands: list[Source],
     mirror_masks: list[np.ndarray | None],
     jacobians: list[Source],
+    bands: int,
 ) -> ax.Readings:
     shapes = [f"counts {counts}", *(f"commands {s}" for s in commands), *(f"Jacobian {s}" for s in jacobians)]
     if mask is not None:
@@ -86,8 +150,11 @@ def _match(
     readings = ax.match(
         list(ax.counts_readings(counts, mask, options.counts_axes)),
         [list(ax.commands_readings(*pair, options.commands_axes)) for pair in zip(commands, mirror_masks)],
-        [list(ax.jacobian_readings(s, options.jacobian_layout, options.jacobian_axes)) for s in jacobians],
-        options.band[1],
+        [
+            list(ax.jacobian_readings(s, options.jacobian_layout, options.jacobian_axes, bands))
+            for s in jacobians
+        ],
+        bands,
         "; ".join(shapes),
     )
     chosen = (readings.counts, *readings.commands, *readings.jacobians)
@@ -95,15 +162,8 @@ def _match(
     return readings
 
 
-def _number_or_array(text: str) -> Source:
-    try:
-        return Source(text, np.array(float(text)), False)
-    except ValueError:
-        return load(text)
-
-
 def _per_pixel(text: str, name: str, order: PixelOrder, transposed: bool) -> np.ndarray:
-    source = _number_or_array(text)
+    source = number_or_array(text)
     values = source.values.reshape(()) if source.values.size == 1 else order.single(source, transposed)
     if np.iscomplexobj(values) or not (np.isfinite(values) & (values >= 0)).all():
         raise InputError(f"{name} {text} must be finite and not negative.")
@@ -112,13 +172,13 @@ def _per_pixel(text: str, name: str, order: PixelOrder, transposed: bool) -> np.
 
 def _flagged(quality: Source, counts: Source, axes: str, order: PixelOrder) -> np.ndarray:
     """(T, N) bool from flags for every sample, or from one map for all frames."""
-    frames = counts.values.shape[axes.index("t")]
-    if quality.values.shape == counts.values.shape:
-        return order.frames(quality.values, axes) != 0
-    if quality.values.shape == counts.values.shape[::-1]:
-        return order.frames(quality.values.T, axes) != 0
-    if quality.values.ndim == 3 and "y" in axes:
-        raise InputError(f"--quality {quality} must have the shape of the counts, {counts.values.shape}.")
+    frames = counts.shape[axes.index("t")]
+    if quality.shape == counts.shape:
+        return order.frames(quality, axes) != 0
+    if quality.shape == counts.shape[::-1]:
+        return order.frames(quality, axes[::-1]) != 0
+    if len(quality.shape) == 3 and "y" in axes:
+        raise InputError(f"--quality {quality} must have the shape of the counts, {counts.shape}.")
     return np.tile(order.single(quality, "xy" in axes) != 0, (frames, 1))
 
 
@@ -133,14 +193,15 @@ def _offsets(
     if any("y" in reading.axes for reading in readings):
         log.info(f"Mirror maps are walked by {order}; --actuator-order changes that.")
     parts = [
-        actuator_vectors(real_values(s), r.axes, mask, order) for s, r, mask in zip(commands, readings, masks)
+        actuator_vectors(real(s.values, s.text), r.axes, mask, order)
+        for s, r, mask in zip(commands, readings, masks)
     ]
     settings = [load(text) for text in options.dark_hole_setting]
     if len(settings) == 1 < len(parts):
         parts = [np.concatenate(parts, axis=1)]
     for index, setting in enumerate(settings):
-        values, axes = np.squeeze(real_values(setting)), readings[index].axes
-        frame_shape = tuple(n for n, letter in zip(commands[index].values.shape, axes) if letter != "t")
+        values, axes = np.squeeze(real(setting.values, setting.text)), readings[index].axes
+        frame_shape = tuple(n for n, letter in zip(commands[index].shape, axes) if letter != "t")
         if values.shape == frame_shape:
             values = actuator_vectors(values[None], "t" + axes.replace("t", ""), masks[index], order)[0]
         if values.shape != parts[index].shape[1:]:
@@ -160,25 +221,3 @@ def _require_usable(options: ImportOptions, photons: np.ndarray, offsets: np.nda
             f"{', '.join(options.commands)}: the command of frame {unknown.argmax()} is not finite. Supply it, "
             "leave unused actuators out with --actuator-mask, or set that frame's counts to NaN."
         )
-
-
-def _jacobian(options: ImportOptions, sources: list[Source], readings: tuple[ax.Reading, ...]) -> np.ndarray:
-    parts = [
-        complex_jacobian(s, r.axes, options.jacobian_layout, options.band) for s, r in zip(sources, readings)
-    ]
-    jacobian = np.concatenate(parts, axis=1) * np.sqrt(options.photons_per_intensity or 1.0)
-    if options.jacobian_scale:
-        scale = np.squeeze(_number_or_array(options.jacobian_scale).values)
-        if scale.shape not in ((), jacobian.shape[1:]) or not np.isfinite(scale).all():
-            raise InputError(f"--jacobian-scale must be one finite number, or {jacobian.shape[1]} of them.")
-        jacobian = jacobian * scale
-    return jacobian.astype(np.complex64)
-
-
-def _psf(options: ImportOptions) -> np.ndarray | None:
-    if not options.psf:
-        return None
-    psf = np.squeeze(real_values(load(options.psf)))
-    if psf.ndim != 2 or not psf.max() > 0:
-        raise InputError(f"--psf {options.psf} must be a finite image with a positive peak at its centre.")
-    return psf / psf.max()

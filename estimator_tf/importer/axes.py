@@ -1,11 +1,12 @@
 """Finding which axis is which from the arrays' sizes alone.
 
 An array's axes are spelled with t (frame), n (pixel), a (actuator), y and x (image or mirror rows and
-columns), m (mirror) and c (re/im). Every spelling that fits an array is a reading of it, and the
+columns), m (mirror), l (wavelength) and c (re/im). Every spelling that fits an array is a reading of it, and the
 import goes on only if exactly one choice of readings agrees on T, N and A.
 """
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from hcil_sim.io.errors import InputError
 
 COUNTS_AXES = ("tn", "nt", "tyx", "yxt", "txy", "xyt")
 COMMANDS_AXES = ("ta", "at", "tyx", "yxt", "txy", "xyt", "tma", "amt", "tmyx", "mtyx", "yxmt", "yxtm", "tyxm")
-JACOBIAN_AXES = ("na", "an", "cna", "can", "nca", "acn", "nac", "anc")
+JACOBIAN_AXES = ("na", "an", "cna", "can", "nca", "acn", "nac", "anc", "lna", "lan", "nal", "anl")
 
 
 class Reading(NamedTuple):
@@ -42,10 +43,10 @@ def _spellings(
     source: Source, known: Sequence[str], chosen: str | None
 ) -> Iterator[tuple[str, dict[str, int]]]:
     for axes in [chosen] if chosen else known:
-        sizes = dict(zip(axes, source.values.shape))
+        sizes = dict(zip(axes, source.shape))
         # Sizes cannot show that a square image is transposed, so that takes the flag.
         hidden = not chosen and "xy" in axes and sizes.get("x") == sizes.get("y")
-        if len(axes) == source.values.ndim and not hidden and not (source.stacked and axes[0] != "t"):
+        if len(axes) == len(source.shape) and not hidden and not (source.stored.stacked and axes[0] != "t"):
             yield axes, sizes
 
 
@@ -58,13 +59,19 @@ def counts_readings(source: Source, mask: np.ndarray | None, chosen: str | None)
 
 
 def commands_readings(source: Source, mask: np.ndarray | None, chosen: str | None) -> Iterator[Reading]:
-    """`mask` is (h, w), or (mirrors, h, w)."""
+    """`mask` is (h, w), (mirrors, h, w), or (k,) indices."""
     for axes, sizes in _spellings(source, COMMANDS_AXES, chosen):
         mirrors = sizes.get("m", 1)
         if mask is None:
             # With no mask to tell them apart, a stack of vectors reads as a map, and a map is not transposed.
             if chosen or axes not in ("tma", "amt", "txy", "xyt"):
-                yield Reading(axes, sizes["t"], source.values.size // sizes["t"])
+                yield Reading(axes, sizes["t"], math.prod(source.shape) // sizes["t"])
+        elif mask.ndim == 1:
+            one = sizes.get("a") or sizes["y"] * sizes["x"]
+            if mask[-1] <= one * mirrors and (chosen or axes not in ("tma", "amt", "txy", "xyt")):
+                yield Reading(axes, sizes["t"], len(mask) * (mirrors if mask[-1] <= one else 1))
+            elif sizes.get("a") == len(mask) and "m" not in sizes:  # The commands hold the active ones alone.
+                yield Reading(axes, sizes["t"], len(mask))
         elif "a" in sizes:
             if not ("m" in sizes and sizes["a"] != mask.sum(axis=(-2, -1)).flat[0]):
                 yield Reading(axes, sizes["t"], mirrors * sizes["a"])
@@ -72,14 +79,16 @@ def commands_readings(source: Source, mask: np.ndarray | None, chosen: str | Non
             yield Reading(axes, sizes["t"], int(mask.sum()) * (mirrors if mask.ndim == 2 else 1))
 
 
-def jacobian_readings(source: Source, layout: str | None, chosen: str | None) -> Iterator[Reading]:
+def jacobian_readings(source: Source, layout: str | None, chosen: str | None, bands: int) -> Iterator[Reading]:
     whole = np.iscomplexobj(source.values) or layout == "complex"
-    for axes, sizes in _spellings(source._replace(stacked=False), JACOBIAN_AXES, chosen):
+    for axes, sizes in _spellings(
+        source._replace(stored=source.stored._replace(stacked=False)), JACOBIAN_AXES, chosen
+    ):
         if "c" in sizes:
             if sizes["c"] == 2 and not np.iscomplexobj(source.values):
                 yield Reading(axes, sizes["n"], sizes["a"])
-        elif whole or sizes["n"] % 2 == 0:
-            yield Reading(axes, sizes["n"] // (1 if whole else 2), sizes["a"])
+        elif (whole or sizes["n"] % 2 == 0) and sizes.get("l", bands) == bands:
+            yield Reading(axes, sizes.get("l", 1) * sizes["n"] // (1 if whole else 2), sizes["a"])
 
 
 def match(
@@ -95,7 +104,8 @@ def match(
     if not found:
         raise InputError(
             f"The sizes do not agree: {shapes}. Counts and commands need the same frames, and the Jacobian "
-            "their pixels and actuators. Images need --mask, and mirror maps may need --actuator-mask."
+            "their pixels and actuators. Images need --mask, mirror maps may need --actuator-mask, and a "
+            "Jacobian of several wavelengths needs --wavelengths or --band."
         )
     flags = {
         "--counts-axes": {choice.counts.axes for choice in found},

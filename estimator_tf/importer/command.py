@@ -5,15 +5,17 @@ from typing import Any
 
 import click
 
-from estimator_tf.check.diagnosis import diagnose
 from estimator_tf.importer.assemble import import_history, input_files
 from estimator_tf.importer.axes import COMMANDS_AXES, COUNTS_AXES, JACOBIAN_AXES
 from estimator_tf.importer.options import ImportOptions
+from estimator_tf.methods import require_geometry
 from hcil_sim.io.console import force_option, log
+from hcil_sim.io.errors import InputError
 from hcil_sim.io.history import History
 from hcil_sim.io.output import require_writable
 
 _ORDERS = click.Choice(["row", "column"])
+_PER_FRAME = "X|SRC|header:KEY"
 
 
 @click.command(name="import")
@@ -26,14 +28,18 @@ _ORDERS = click.Choice(["row", "column"])
 @click.option("--dark-current", required=True, metavar="X|SRC", help="Photons per pixel per frame.")
 @click.option("--mask", metavar="SRC", help="Image of the dark hole's pixels.")
 @click.option(
-    "--jacobian-layout", type=click.Choice(["complex", "interleaved", "blocks"]), help="Of re and im."
+    "--jacobian-layout",
+    type=click.Choice(["complex", "interleaved", "blocks", "band-blocks"]),
+    help="Of re and im.",
 )
 @click.option("--pixel-order", type=_ORDERS, default="row", show_default=True, help="MATLAB's is column.")
 @click.option("--photons-per-intensity", type=float, metavar="X", help="Scale counts by X, the Jacobian by √X.")
 @click.option("--read-noise", metavar="X|SRC", help="Electrons r.m.s.")
 @click.option("--quality", metavar="SRC", help="Flags per sample or per pixel; all but 0 mark it missing.")
 @click.option("--dark-subtracted", is_flag=True, help="Add the dark current back to the counts.")
-@click.option("--actuator-mask", multiple=True, metavar="SRC", help="The active actuators of a mirror map.")
+@click.option(
+    "--actuator-mask", multiple=True, metavar="SRC", help="Active actuators: a mask, or a list of indices."
+)
 @click.option("--actuator-order", type=_ORDERS, help="How the Jacobian walks a map.  [default: --pixel-order]")
 @click.option("--dark-hole-setting", multiple=True, metavar="SRC", help="Subtracted from absolute commands.")
 @click.option(
@@ -44,22 +50,48 @@ _ORDERS = click.Choice(["row", "column"])
 )
 @click.option("--counts-axes", type=click.Choice(COUNTS_AXES), help="t frame, n pixel, y row, x column.")
 @click.option("--commands-axes", type=click.Choice(COMMANDS_AXES), help="a actuator, m mirror.")
-@click.option("--jacobian-axes", type=click.Choice(JACOBIAN_AXES), help="c re/im.")
+@click.option("--jacobian-axes", type=click.Choice(JACOBIAN_AXES), help="c re/im, l wavelength.")
 @click.option("--psf", metavar="SRC", help="Centred off-axis PSF, for the matched filter.")
 @click.option("--pixels-per-lambda-over-d", type=float, metavar="X", help="The plate scale.")
 @click.option("--star-center", type=(float, float), metavar="ROW COLUMN", help="Counted from 0.")
+@click.option("--wavelengths", metavar="W1,W2,...|SRC", help="Keep all bands of the Jacobian.")
+@click.option(
+    "--index-base", type=click.IntRange(0, 1), help="Of --actuator-mask's indices, if they cannot tell."
+)
+@click.option("--exposure", metavar=_PER_FRAME, help="Each frame's length.")
+@click.option(
+    "--unit-exposure", type=float, metavar="X", help="That the Jacobian refers to.  [default: the median]"
+)
+@click.option("--flux", metavar=_PER_FRAME, help="The star's brightness, over that of the Jacobian.")
+@click.option("--roll", metavar=_PER_FRAME, help="Degrees by which the sky is turned, from x toward y.")
+@click.option(
+    "--jitter", multiple=True, metavar=_PER_FRAME, help="Variance of fast motion, in any unit. May be repeated."
+)
+@click.option("--reference", metavar=_PER_FRAME, help="1 in the frames of a reference star.")
+@click.option("--counts-scale", metavar=_PER_FRAME, help="Turns the counts into photons; the Jacobian stays.")
+@click.option("--excess-noise", type=float, metavar="X", help="Variance over mean: 2 for an EMCCD.")
+@click.option("--counting-reads", type=int, metavar="N", help="Thresholded reads summed in each count.")
+@click.option("--saturation", metavar="X|SRC", help="Photons at which a count means at least that.")
 @force_option
 def import_command(output: Path, force: bool, **flags: Any) -> None:
     """Make a history from npy, npz, FITS, MATLAB, HDF5 or text arrays.
 
     SRC is FILE, FILE:NAME (a variable, dataset or extension), or a quoted glob of one file per frame.
+    header:KEY reads that FITS keyword for each frame of the counts.
     Axes are matched by their sizes; the --*-axes flags are needed only where sizes cannot tell.
     """
     options = ImportOptions(**flags)
     require_writable(output, force, input_files(options))
-    import_history(options, output)
+    from estimator_tf.check.diagnosis import better_layouts, diagnose
+
+    rivals = import_history(options, output)
     with History(output) as history:
-        for warning in diagnose(history).warnings:
+        warnings = list(better_layouts(history, rivals)) or diagnose(history).warnings
+        try:
+            require_geometry(history)
+        except InputError as error:  # It can be mended in the file, so the import is not lost.
+            log.warning(str(error))
+        for warning in warnings:
             log.warning(f"{output}: {warning}")
         click.echo(
             f"Wrote {output}: {history.frames} frames, {history.pixels} pixels, {history.actuators} actuators."

@@ -32,15 +32,31 @@ class ImportOptions:
     psf: str | None = None
     pixels_per_lambda_over_d: float | None = None
     star_center: tuple[float, float] | None = None
+    wavelengths: str | None = None
+    index_base: int | None = None
+    exposure: str | None = None
+    unit_exposure: float | None = None
+    flux: str | None = None
+    roll: str | None = None
+    jitter: tuple[str, ...] = ()
+    reference: str | None = None
+    counts_scale: str | None = None
+    excess_noise: float | None = None
+    counting_reads: int | None = None
+    saturation: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("photons_per_intensity", "pixels_per_lambda_over_d"):
+        for name in ("photons_per_intensity", "pixels_per_lambda_over_d", "unit_exposure", "counting_reads"):
             if getattr(self, name) is not None and not 0 < getattr(self, name) < math.inf:
                 raise InputError(f"{flag(name)} is {getattr(self, name)}. Give a positive number.")
         if self.star_center and not all(map(math.isfinite, self.star_center)):
             raise InputError("--star-center is not finite. Give its row and column.")
         if not 1 <= self.band[0] <= self.band[1]:
             raise InputError("--band takes K and COUNT, with K from 1 to COUNT.")
+        if self.wavelengths and self.band != (1, 1):
+            raise InputError("--wavelengths keeps all bands and --band takes one. Give only one of them.")
+        if self.unit_exposure and self.exposure is None:
+            raise InputError("--unit-exposure is the unit of --exposure. Give that too.")
         for name in ("actuator_mask", "dark_hole_setting"):
             if len(getattr(self, name)) not in (0, 1, len(self.commands)):
                 raise InputError(f"Give {flag(name)} once, or once for each --commands.")
@@ -58,7 +74,8 @@ class ImportOptions:
         """Every argument that may name files."""
         single = (self.counts, self.dark_current, self.mask, self.read_noise, self.quality, self.jacobian_scale)
         many = (*self.commands, *self.jacobian, *self.actuator_mask, *self.dark_hole_setting)
-        return [text for text in (*single, self.psf, *many) if text]
+        more = (self.wavelengths, self.exposure, self.flux, self.roll, self.reference, self.counts_scale)
+        return [text for text in (*single, self.psf, *many, *more, self.saturation, *self.jitter) if text]
 
 
 def flag(name: str) -> str:

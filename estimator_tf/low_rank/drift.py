@@ -31,6 +31,8 @@ class DriftFit(NamedTuple):
     blur: np.ndarray
     """(K, K) root of the covariance that the error of the modes' shapes adds."""
     rank: int
+    white: float
+    """The intensity, summed over pixels, of the field errors that are new in every frame."""
 
     @property
     def mostly_diffuse(self) -> bool:
@@ -120,6 +122,7 @@ def step_drift(
         motion.steps,
         blur,
         motion.structure.rank,
+        motion.structure.floor.white * float(sizes @ sizes),
     )
     return DriftStep(
         change=walks @ fit.directions.T - drift,

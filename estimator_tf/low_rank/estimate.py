@@ -61,7 +61,7 @@ def estimate_jointly(
     fit = JointFit(observation, Passes(observation, sweeper), resumed)
     for screenings_left in reversed(range(1 + _MOST_SCREENINGS)):
         _settle(fit, keep)
-        posterior = StaticPosterior(fit.basis, fit.progress.prior, fit.sums.fisher / fit.dispersion)
+        posterior = fit.sure_posterior()
         unknowns = posterior.freedom.sum() + fit.progress.state.intensity.size
         residuals = gather_residuals(fit, unknowns / fit.sums.samples.sum())
         if not (screenings_left and _leave_out(fit, residuals)):
@@ -108,7 +108,8 @@ def _conclude(fit: JointFit, posterior: StaticPosterior, residuals: Residuals) -
     # An imperfect Jacobian has no one gain. It depends on how the actuators are weighed, and on whether
     # the field or its intensity is to match.
     ambiguity = calibrated.gain_variance * np.sum(calibration.shares**2)
-    ambiguity += (missed.intensity / (2 * gain**2 * dither.mean() + 1e-30)) ** 2
+    photometry = measure_light(fit, posterior, missed, calibrated)
+    ambiguity += ((missed.intensity + photometry.uneven) / (2 * gain**2 * dither.mean() + 1e-30)) ** 2
     figures = calibration.figures(calibrated)
     (mean, mean_error), (gains, errors) = figures.pop("mean_gain"), figures["actuator_gain"]
     figures["actuator_gain"] = gain * gains, gain * np.sqrt(errors**2 + posterior.gain_variance)
@@ -124,6 +125,4 @@ def _conclude(fit: JointFit, posterior: StaticPosterior, residuals: Residuals) -
         "unexplained_intensity": missed.intensity,
         "noise_ratio": missed.noise_ratio,
     }
-    return JointEstimate(
-        fit, measure_light(fit, posterior, missed, calibrated), residuals, missed, datasets, attributes
-    )
+    return JointEstimate(fit, photometry, residuals, missed, datasets, attributes)

@@ -16,7 +16,7 @@ from estimator_tf.low_rank.modes import Structure
 from estimator_tf.low_rank.observation import Observation
 from estimator_tf.low_rank.passes import Passes
 from estimator_tf.low_rank.state import State, Uncertainty, first_state, slow_part
-from estimator_tf.low_rank.static import StaticPosterior, StaticPrior, first_prior, static_basis
+from estimator_tf.low_rank.static import StaticPosterior, StaticPrior, first_prior, static_basis, sure_part
 from estimator_tf.low_rank.wander import step_wander
 from hcil_sim.io.jacobian import expand, turned
 
@@ -150,7 +150,7 @@ class JointFit:
 
     def _judge(self, parts: tuple[bool, ...]) -> None:
         """Settle when β no longer moves and the model has taken on nothing new."""
-        posterior, views, usable = self._posterior, self.observation.terms.views, self.observation.usable
+        posterior, views, usable = self.posterior, self.observation.terms.views, self.observation.usable
         shares = self.observation.exposures / (self.observation.exposures.sum(axis=1, keepdims=True) + 1e-30)
         static, shared = posterior.errors(16, np.random.default_rng(0))
         squares, flux = np.sum(static**2, axis=1), shares @ self.observation.terms.flux[:views]
@@ -174,6 +174,11 @@ class JointFit:
         )
         self.progress = self.progress._replace(settled=settled)
 
+    def sure_posterior(self) -> StaticPosterior:
+        """The one to take errors from. It would make steps too long."""
+        sure = sure_part(self.observation, self.progress.state.coefficients)
+        return StaticPosterior(self.basis, self.progress.prior, self.sums.fisher / self.dispersion, sure)
+
     def _pixel_step(self) -> _Step:
         now, sums, flux, dispersion = self.progress, self.sums, self.observation.terms.flux, self.dispersion
         state, fisher, terms = now.state, sums.fisher / dispersion, len(flux)
@@ -182,15 +187,19 @@ class JointFit:
         fisher[:, terms:-1, terms:-1] += 4 * starlight[:, None, None] * now.uncertainty.covariance
         gradient, blurring = sums.by_pixel / dispersion, now.uncertainty.walking * sums.blurring / dispersion
         gradient[:, -1] += blurring
-        self._posterior = StaticPosterior(self.basis, now.prior, fisher)
-        found = self._posterior.step(state.static, gradient)
+        self.posterior = StaticPosterior(self.basis, now.prior, fisher)
+        found = self.posterior.step(state.static, gradient)
         brightening = 2 * np.sum(state.static * found.static, axis=1)
         changes = {
             name: found.gain * getattr(state, name) for name in ("coefficients", "drift", "wander", "gain")
         }
         changes |= {"static": found.static, "intensity": found.light + np.outer(brightening, flux)}
         toll = found.toll + found.gain * blurring.sum()
-        prior = self._posterior.relearned(found) if now.rounds > 1 else now.prior
+        prior = now.prior
+        if now.rounds > 1:
+            # In one wavelength the dither sees all of s, and the slow field adds little.
+            judge = self.sure_posterior() if self.observation.history.bands > 1 else self.posterior
+            prior = self.posterior.relearned(found, judge.freedom)
         return _Step(
             changes, toll, now._replace(prior=prior, uncertainty=now.uncertainty._replace(trust=self._trust()))
         )
@@ -244,7 +253,7 @@ class JointFit:
             return step
         values, gain = now.state.calibration, float(now.state.gain)
         evidence = calibration.evidence(now.state, drift.rest, drift.fit.information)
-        noise = np.sqrt(np.median(self._posterior.light_covariance[observation.usable, 0, 0]))
+        noise = np.sqrt(np.median(self.posterior.light_covariance[observation.usable, 0, 0]))
         dither = gain**2 * np.trace(observation.dither.mean(axis=0)) + 1e-30
         extent = calibration.extent(evidence, values, now.extent, _WORTH_CALIBRATING * noise / dither)
         if not any(extent):

@@ -37,4 +37,4 @@ def find_missed_light(
         missed, noise, variance = right[0] / normal[0, 0], 0.0, 2 / normal[0, 0]
     # Most runs miss nothing, so an estimate within its errors is not worth their cost.
     share = max(1 - (4 * variance + unresolved**2) / (missed**2 + 1e-100), 0) * (missed > 0)
-    return MissedLight(shape, float(share * missed), float(np.sqrt(share * variance)), float(1 + noise))
+    return MissedLight(shape, float(abs(share * missed)), float(np.sqrt(share * variance)), float(1 + noise))

@@ -49,6 +49,12 @@ class Outcome(NamedTuple):
     noise_ratio: float
     dither: float
     """Its mean intensity."""
+    missed: float
+    """The mean starlight that was found by its beat or by the pixels' own gains, and taken out."""
+    white_field: float
+    """The mean intensity of an unmodelled field in the span that is new in every frame."""
+    error: float
+    """The median pixel's σ, before any widening."""
     relative_error: float
     """The median pixel's σ over its mean count."""
     error_over_photon_noise: float

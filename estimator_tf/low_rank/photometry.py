@@ -19,7 +19,8 @@ _DRAWS, _MOST_VALUES = (64, 256), 2**22
 _DRIFT_DRAWS = (2, 16)
 _WORTH_DRAWING = 0.04
 """Of the variance. Each draw of the drift's error costs a pass, so more are made only if it matters."""
-_NUDGE = 0.05
+_NUDGE, _SIGNIFICANT = 0.05, 5.0
+_UNSEEN = 0.5
 _FEEDBACK = 2.0
 """A draw moves the drift with the pixels held. Their answer moves the drift again, and about doubles the variance."""
 _UNEVENNESS = 0.25
@@ -37,6 +38,8 @@ class Photometry(NamedTuple):
     """(N,) the part of the variance that allows for missed starlight."""
     fitted: np.ndarray
     """(N,) the part that the errors of the fitted field make."""
+    uneven: float
+    """The r.m.s. light that the Jacobian's strength, where it varies across the image, had left in the median pixel."""
 
 
 def measure_light(
@@ -58,19 +61,52 @@ def measure_light(
         )
     unresolved = np.trace(fit.progress.uncertainty.covariance, axis1=1, axis2=2)
     inferred = _UNEVENNESS * missed.intensity * missed.shape
-    usual = _UNEVENNESS * (unresolved + posterior.unseen(fit.progress.state.static))
-    errors += np.hypot(inferred, usual)[:, None] * generator.standard_normal(errors.shape)
+    errors += np.hypot(inferred, _UNEVENNESS * unresolved)[:, None] * generator.standard_normal(errors.shape)
+    # Light that only the span's prior vouches for is uncertain by half, and is as smooth as a speckle.
+    speckles = np.roll(squares - squares.mean(axis=1, keepdims=True), 1, axis=1)
+    errors += (_UNSEEN * posterior.unseen(fit.progress.state.static) / (speckles.std(axis=1) + 1e-30))[
+        :, None
+    ] * speckles
     flux = terms.flux.astype(np.float32)
     shared += flux[:, None] * errors[:, None].astype(np.float32)
-    light, own = fit.light - np.outer(starlight, flux), posterior.light_covariance
-    shared += (drifting := _drift_errors(fit, posterior, own[:, 0, 0] + fitted, count, generator))
+    correction, doubt, uneven = _uneven_gain(fit, fit.posterior)
+    shared += (doubt[..., None] * generator.standard_normal((pixels, 1, count))).astype(np.float32)
+    light, own = fit.light + correction - np.outer(starlight, flux), posterior.light_covariance
+    shared += (drifting := _drift_errors(fit, fit.posterior, own[:, 0, 0] + fitted, count, generator))
     fitted += np.mean(drifting[:, 0] ** 2, axis=1)
     found = Photometry(
-        light[:, :views], own[:, :views, :views], shared[:, :views], (flux[0] * inferred) ** 2, fitted
+        light[:, :views],
+        own[:, :views, :views],
+        shared[:, :views],
+        (flux[0] * inferred) ** 2 + doubt[:, 0] ** 2,
+        fitted,
+        uneven,
     )
     if terms.jitter.size:
         found = _without_glow(fit, found, light, own, generator)
     return found
+
+
+def _uneven_gain(fit: JointFit, posterior: StaticPosterior) -> tuple[np.ndarray, np.ndarray, float]:
+    """The (N, J) change of β and its error, if the pixels ask for gains of their own, as under a poor flat field."""
+    usable, dispersion = fit.observation.usable, fit.dispersion
+    gradient = fit.sums.by_pixel / dispersion
+    gradient[:, -1] += fit.progress.uncertainty.walking * fit.sums.blurring / dispersion
+    evidence, information, slope = posterior.own_gains(fit.progress.state.static, gradient)
+    # Weighing by rank keeps a few bright pixels from deciding for all.
+    weights = usable / (information + np.median(information[usable]) + 1e-30) ** 2
+    excess = weights @ (evidence**2 - information)
+    if not excess > _SIGNIFICANT * np.sqrt(2 * np.sum((weights * information) ** 2)):
+        return 0 * slope, 0 * slope, 0.0
+    variance = excess / (weights @ information**2)
+    left = 1 / (information + 1 / variance)
+    gains = left * evidence
+    errors = np.sqrt(left + (_UNEVENNESS * gains) ** 2)
+    return (
+        slope * gains[:, None],
+        slope * errors[:, None],
+        float(np.sqrt(variance) * np.median(np.abs(slope[usable, 0]))),
+    )
 
 
 def _drift_errors(

@@ -12,9 +12,11 @@ from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 from scipy.stats import chi2
 
+from estimator_tf.low_rank.observation import Observation
+from estimator_tf.low_rank.walks import matrix_function
 from hcil_sim.io.jacobian import Span, covariance_of, expand, project, weighted_gram
 
-_CUTS = (0.0, 1e-3)
+_CUTS = (0.0, 3e-3)
 """How deep the span, and the span times the wavelength, go. The counts cannot tell a higher power from
 these, and it would bring in light that the dither does not see."""
 _MOST_COLUMNS, _GROUPS, _LEAST_GROUP = 1200, 10, 12
@@ -75,6 +77,23 @@ def first_prior(basis: StaticBasis, level: np.ndarray) -> StaticPrior:
     )
 
 
+def sure_part(observation: Observation, coefficients: np.ndarray) -> np.ndarray:
+    """(N, 2L, 2L) maps from each pixel's moving field to one with only its covariance above the slowest cosines.
+
+    s is found by its beat with that field. But the drift's modes are fitted, so the slow beat is theirs to shape.
+    """
+    fields, root = observation.span.fields, np.sqrt(observation.weights[:, None], dtype=np.float32)
+    rooted = coefficients * root
+    slow = np.linalg.qr(observation.cosines * root)[0].T @ rooted
+    whole = expand(fields, rooted.T @ rooted).astype(float) @ fields.swapaxes(1, 2)
+    whole += (1e-6 * np.trace(whole, axis1=1, axis2=2) + 1e-30)[:, None, None] * np.eye(whole.shape[1])
+    lower = np.linalg.cholesky(whole)
+    shares = covariance_of(np.linalg.solve(lower, expand(fields, slow.T)))
+    return (
+        lower @ matrix_function(shares, lambda share: np.sqrt(np.clip(1 - share, 0, 1))) @ np.linalg.inv(lower)
+    )
+
+
 class StaticStep(NamedTuple):
     static: np.ndarray
     """(N, 2L) change of s."""
@@ -93,7 +112,10 @@ class StaticStep(NamedTuple):
 class StaticPosterior:
     """The Gauss-Newton system, given each pixel's (N, p, p) Fisher matrix of β, s and the gain."""
 
-    def __init__(self, basis: StaticBasis, prior: StaticPrior, fisher: np.ndarray) -> None:
+    def __init__(
+        self, basis: StaticBasis, prior: StaticPrior, fisher: np.ndarray, sure: np.ndarray | None = None
+    ) -> None:
+        """With `sure`, from `sure_part`, only the field that the drift cannot mimic informs on s."""
         self._basis, self._prior, depth = basis, prior, len(basis.powers)
         terms = fisher.shape[1] - depth - 1
         own = fisher[:, :terms, :terms]
@@ -103,6 +125,9 @@ class StaticPosterior:
         # Eliminate β and then ρ, which leaves each pixel's information on its S x and the gain.
         self._lever = self.light_covariance @ fisher[:, :terms, terms:]
         self._reduced = fisher[:, terms:, terms:] - fisher[:, terms:, :terms] @ self._lever
+        if sure is not None:
+            self._reduced[:, :-1] = sure @ self._reduced[:, :-1]
+            self._reduced[..., :-1] = self._reduced[..., :-1] @ sure.swapaxes(1, 2)
         spread = basis.powers * np.tile(prior.remainder, 2) @ basis.powers.T
         self._spread = prior.scale[:, None, None] * spread + prior.loose[:, None, None] * np.eye(depth)
         kept = np.linalg.inv(np.eye(depth) + self._reduced[:, :-1, :-1] @ self._spread)
@@ -156,6 +181,16 @@ class StaticPosterior:
         """(K',) how far the data rather than the prior decide each x."""
         return 1 - np.sum(self._root[:-1] ** 2, axis=1) / self._prior.spanned[self._basis.groups]
 
+    def own_gains(self, static: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For a gain of each pixel's own, with its β and s free: the (N,) evidence and information, and β's (N, J) slope."""
+        terms, reduced = self._lever.shape[1], self._reduced
+        loose = np.eye(static.shape[1]) / (np.mean(static**2) + self._prior.remainder[0] + 1e-30)
+        follows = -np.linalg.solve(reduced[:, :-1, :-1] + loose, reduced[:, :-1, -1:])
+        change = np.concatenate([follows, np.ones((len(static), 1, 1))], axis=1)
+        light = -(self._lever @ change)[..., 0]
+        evidence = -np.sum(gradient * np.column_stack([light, change[..., 0]]), axis=1)
+        return evidence, (change.swapaxes(1, 2) @ reduced @ change).ravel(), light[:, :terms]
+
     def unseen(self, static: np.ndarray) -> np.ndarray:
         """(N,) intensity of the (N, 2L) s that the pixel's own counts could not have found: the span infers it."""
         information, axes = np.linalg.eigh(self._reduced[:, :-1, :-1])
@@ -171,10 +206,10 @@ class StaticPosterior:
         draws[:, :-1] += root @ generator.standard_normal(draws[:, :-1].shape, np.float32)
         return draws[:, :-1], -self._lever.astype(np.float32) @ draws
 
-    def relearned(self, step: StaticStep) -> StaticPrior:
-        """The prior, moved toward its likeliest variances."""
+    def relearned(self, step: StaticStep, freedom: np.ndarray) -> StaticPrior:
+        """The prior, moved toward its likeliest variances, given the (K',) `freedom` of each x."""
         prior, groups, powers = self._prior, self._basis.groups, self._basis.powers
-        freedom = np.maximum(np.bincount(groups, self.freedom), 1e-9)
+        freedom = np.maximum(np.bincount(groups, freedom), 1e-9)
         ratio = np.bincount(groups, step.spanned**2) / (freedom * prior.spanned)
         # MacKay's ratio falls short by the share of a group that the data decide.
         ratio **= np.minimum(np.bincount(groups) / freedom, _MOST_HASTE)

@@ -10,6 +10,8 @@ import numpy as np
 from estimator_tf.low_rank.outcome import Outcome
 
 SIGNIFICANT = 6.0
+_NONLINEAR = 0.03
+"""Less than this may be the optics' doing rather than the detector's."""
 _MATTERS = 0.3
 """Of a pixel's σ."""
 _NOISE_RANGE = (0.85, 1.2)
@@ -18,7 +20,7 @@ _NOISE_RANGE = (0.85, 1.2)
 
 def residual_faults(outcome: Outcome) -> Iterator[str]:
     """The likeliest cause first. Each would also set off the tests after it, so those are then left out."""
-    for test in (_changing_exposure, _shared_pattern, _nonlinear_response, _wrong_noise):
+    for test in (_changing_exposure, _wrong_jacobian, _shared_pattern, _nonlinear_response, _wrong_noise):
         if fault := test(outcome):
             yield fault
             return
@@ -58,7 +60,19 @@ def _changing_exposure(outcome: Outcome) -> str | None:
 def _glow(size: str) -> str:
     return (
         f"A glow that the dither does not beat with comes and goes, {size}. Its mean passes for sky. The likely "
-        "cause is pointing jitter: give its telemetry with --jitter. Stray light or a varying sky does the same."
+        "cause is pointing jitter: give its telemetry with --jitter. Stray light, or a small change of exposure, looks alike."
+    )
+
+
+def _wrong_jacobian(outcome: Outcome) -> str | None:
+    """What the dither does beyond the Jacobian's word shows as missed starlight, or as a field new in every frame."""
+    missed = outcome.missed + outcome.white_field
+    if missed < 2 * outcome.error:
+        return None
+    return (
+        f"The Jacobian misses {missed:.2g} photons of starlight, {missed / (outcome.dither + missed):.1%} of the "
+        "dither's. It is likely outdated or misregistered: measure it again, or give --actuator-mask so that the "
+        "mirrors' registration is fitted. Else check the flat field, or give --wavelengths if the light spans a band."
     )
 
 
@@ -79,7 +93,7 @@ def _shared_pattern(outcome: Outcome) -> str | None:
         return _glow(f"by {size:.1f} times the photon noise")
     return (
         f"The pixels share a pattern that changes in time and that the model lacks, at {size:.1f} times the photon "
-        "noise. Check for undeclared rolls (--roll), jitter (--jitter), a moving source or a jump of the optics."
+        "noise. Check for an undeclared band (--wavelengths), rolls (--roll) or jitter (--jitter), or a jump of the optics."
     )
 
 
@@ -91,7 +105,7 @@ def _nonlinear_response(outcome: Outcome) -> str | None:
         pull[top].sum() / information[top].sum(),
         np.sqrt(outcome.dispersion / information[top].sum()),
     )
-    if abs(share) < max(SIGNIFICANT * error, 2 * outcome.relative_error):
+    if abs(share) < max(SIGNIFICANT * error, 2 * outcome.relative_error, _NONLINEAR):
         return None
     if share > 0:
         return f"The brightest samples are {share:.0%} above the model. Correct the detector's non-linearity."

@@ -49,16 +49,9 @@ def _left_out(outcome: Outcome, result: Result) -> Iterator[str]:
 
 def _model_faults(outcome: Outcome, result: Result, explained: bool) -> Iterator[str]:
     assert result.sigma is not None
-    gain, missed = result.attributes["jacobian_gain"], result.attributes["unexplained_intensity"]
+    gain = result.attributes["jacobian_gain"]
     if np.mean(~result.converged[outcome.usable]) > _MOST_UNSETTLED or not outcome.settled:
         yield "The fit did not settle, so the estimate may be off by more than σ. Look for a fault in the history."
-    if not explained and missed > 2 * np.nanmedian(result.sigma):
-        explained = True
-        yield (
-            f"The Jacobian misses {missed:.2g} photons of starlight, {missed / (outcome.dither + missed):.0%} of the "
-            "dither's. That was taken out, but is uneven. The Jacobian is likely outdated or misregistered: "
-            "measure it again, or give --actuator-mask so that the mirrors' registration is fitted."
-        )
     if not explained and not _GAIN_RANGE[0] < gain < _GAIN_RANGE[1]:
         yield f"The counts ask for a Jacobian {gain:.2g} times as large, which was used. Check --jacobian-scale."
     if not explained and outcome.dither_penalty > _WEAK_DITHER * (1 + outcome.broadband):
@@ -71,15 +64,15 @@ def _model_faults(outcome: Outcome, result: Result, explained: bool) -> Iterator
 
 def _map_faults(result: Result, explained: bool, broadband: bool) -> Iterator[str]:
     assert result.sigma is not None
+    if explained:  # The map will be rough, and its peaks are no faults of their own.
+        return
     detection = None if result.sky.mask is None else detect(result)
-    if detection and detection.defects:
+    if detection and detection.defects and detection.roughness == 1:
         yield (
             f"Hot, warm or cold: {name_pixels(np.sort(detection.defects), result.sky.mask)}, unlike the neighbours and "
             "too sharp for a source. Searches leave them out. Correct --dark-current there, or flag them with --quality."
         )
     scores = ((result.incoherent - result.dark_current) / result.sigma)[np.isfinite(result.sigma)]
-    if explained:
-        return
     if detection and detection.roughness > 1:
         band = (
             "Give more wavelengths across the band"

@@ -5,8 +5,9 @@ import numpy as np
 from hcil_sim.control.efc import ModalJacobian
 from hcil_sim.control.joint import JointFilter
 
-_WHITENED_TO = 0.03
-"""Of the largest singular value. Modes above it get equal light; below it that would cost too much stroke."""
+_WHITENED_TO = 0.12
+"""Of the largest singular value. Modes above it get equal light; more stroke would make a
+Jacobian that is 20% off scatter as much light as the dither has."""
 _TRACKING, _MOST_TRACKING = 2.0, 0.6
 """The part that is shaped like the filter's error: over that error, and at most over the whole dither."""
 _FADING_FRAMES, _MEMORY_FRAMES = 40, 100
@@ -69,7 +70,9 @@ class JointDither:
         unsure = (self._filter.root @ generator.standard_normal(len(self._filter.root), np.float32)).view(
             np.complex64
         )
-        aimed = np.sqrt(tracking / self._filter.unresolved) * self._model.conjugate(unsure, _WHITENED_TO**4)
+        aimed = np.sqrt(tracking / self._filter.unresolved) * self._model.conjugate(
+            unsure, (_WHITENED_TO / 4) ** 2
+        )
         return aimed + np.sqrt(level) * ((self._weights * normals) @ self._model.command_modes)
 
     def state(self) -> dict[str, np.ndarray]:

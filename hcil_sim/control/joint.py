@@ -22,7 +22,22 @@ _PRIOR_WINDOWS, _MOST_WINDOWS = 10.0, 150.0
 """The weight of the stated drift, and the longest memory of the learned one."""
 _LEVEL_MEMORY = 300.0
 _SEARCHES = 2
-_STATE = ("mean", "covariance", "gain", "drift", "steps", "mark", "fisher", "level", "level_weight", "clock")
+_CALM_SURPRISE, _RELAXING_FRAMES = 1.1, 400
+_PERSISTENCE = 4.0
+"""Frames for which the square of the error stays much the same, and is no new noise."""
+_STATE = (
+    "mean",
+    "covariance",
+    "gain",
+    "drift",
+    "steps",
+    "mark",
+    "fisher",
+    "level",
+    "level_weight",
+    "clock",
+    "caution",
+)
 
 
 def joint_span(span: Span, wavelengths: np.ndarray) -> Span:
@@ -89,6 +104,8 @@ class JointFilter:
         self.level, self.level_weight = camera.dark_current.copy(), np.zeros(pixels)
         self.clock = np.array([0.0, 0, 0, _PRIOR_WINDOWS])
         """Frames in all, since the covariance moved and since the last upset; and the weight of `drift`."""
+        self.caution = np.array([1.0, 1.0])
+        """From 0 to 1, how far the control is to spare the weak modes; and the running mean surprise of all pixels."""
         self.watch = Watch(np.ones(pixels), np.trace(prior.initial_covariance, axis1=1, axis2=2).astype(float))
         self.recoveries = np.zeros(pixels, int)
         self._spread()
@@ -104,7 +121,8 @@ class JointFilter:
         parts = np.array_split(self.fields, -(-self.fields.size // 2**21))
         self._blur = np.concatenate([covariance_of(expand(part, self.root)) for part in parts])
         self._unresolved = np.trace(self._blur, axis1=1, axis2=2)
-        self._blur_square = 2 * np.sum(self._blur**2, axis=(1, 2))
+        # The pixels of one speckle share the square of its error, and must not count as that many witnesses.
+        self._blur_square = 2 * np.sum(self._blur**2, axis=(1, 2)) / np.minimum(self._share, 1) * _PERSISTENCE
 
     @property
     def estimate(self) -> np.ndarray:
@@ -152,10 +170,21 @@ class JointFilter:
             self.level = np.maximum(self.level + step, self._camera.dark_current)
         if self.clock[0] % _WINDOW == 0:
             self.steps, self.mark = np.vstack([self.steps, self.mean - self.mark]), self.mean.copy()
+        self._heed(np.minimum(innovation * innovation / variance, 30)[used])
         if self._guard:
-            self.watch, lost = self.watch.after(counts / (exposure * flux), alarm)
+            unexplained = (counts / exposure - expected) / flux
+            self.watch, lost = self.watch.after(unexplained, alarm)
             if len(lost):
-                self._recover(lost, counts / (exposure * flux))
+                self._recover(lost)
+
+    def _heed(self, surprises: np.ndarray) -> None:
+        """An error of the Jacobian scatters the large strokes of weak modes over the hole, and surprises all pixels."""
+        caution, surprise = self.caution
+        surprise += (surprises.mean() - surprise) / _WINDOW if len(surprises) else 0
+        limit = _CALM_SURPRISE + np.sqrt(3 / max(len(surprises), 1))
+        self.caution = np.array(
+            [np.clip(caution + max(surprise - limit, 0) - 1 / _RELAXING_FRAMES, 0, 1), surprise]
+        )
 
     def _move_mean(self, slope: np.ndarray, innovation: np.ndarray) -> None:
         """Conjugate gradients on this frame's own information, preconditioned by the interval's covariance."""
@@ -208,15 +237,12 @@ class JointFilter:
         self.gain = self.covariance.astype(np.float32)
         self._spread()
 
-    def _recover(self, lost: np.ndarray, intensity: np.ndarray) -> None:
-        """Make the field in those pixels as unsure as they are bright. The dither there grows, and finds it again."""
-        rows = self.fields[lost].reshape(-1, len(self.mean)).astype(float)
-        normal = rows.T @ rows + 0.1 * self._share[lost].min() * np.eye(len(self.mean))
-        brightness = np.fmax(self.watch.brightness[lost], intensity[lost] / 2) - self._unresolved[lost]
-        # The least fields that have that intensity there.
-        fields = np.linalg.solve(normal, rows.T) * np.repeat(
-            np.sqrt(np.maximum(brightness, 0) / 2), self.fields.shape[1]
-        )
+    def _recover(self, lost: np.ndarray) -> None:
+        """Make the field in those pixels as unsure as they are too bright. The dither grows, and finds it again."""
+        rows, depth = self.fields[lost].reshape(-1, len(self.mean)).astype(float), self.fields.shape[1]
+        # The least fields that have unit values there.
+        fields = np.linalg.solve(rows.T @ rows + 0.1 * self._share[lost].min() * np.eye(len(self.mean)), rows.T)
+        fields *= np.repeat(np.sqrt(self.watch.brightness[lost] / 2), depth)
         self.covariance = self.covariance + fields @ fields.T
         self.level[lost], self.level_weight[lost] = self._camera.dark_current[lost], 0
         self.recoveries[lost] += 1

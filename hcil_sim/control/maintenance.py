@@ -17,8 +17,8 @@ from hcil_sim.control.snapshot import Snapshot, read_snapshot, write_snapshot
 from hcil_sim.io.errors import InputError
 from hcil_sim.io.jacobian import find_span
 
-_RAMP_FRAMES = 60
-"""The joint loop brings its control in over these, since its first estimates are poor."""
+_RAMP_FRAMES, _CAUTIOUS = 60, 3e-3
+"""The joint loop brings its control in over these frames, and from this regularisation, since its first estimates are poor."""
 
 
 class MaintenanceController:
@@ -188,8 +188,12 @@ class MaintenanceController:
 
     def _control(self) -> np.ndarray:
         residual = self._filter.estimate + self._nominal_field
-        share = min(self._frames / _RAMP_FRAMES, 1) if self._settings.method == "joint" else 1
-        return self._nominal + share * self._model.conjugate(residual, self._settings.regularization)
+        share, regularization = 1.0, self._settings.regularization
+        if isinstance(self._filter, JointFilter):
+            share = min(self._frames / _RAMP_FRAMES, 1)
+            caution = self._filter.caution[0]
+            regularization = regularization ** (1 - caution) * max(regularization, _CAUTIOUS) ** caution
+        return self._nominal + share * self._model.conjugate(residual, regularization)
 
     def _next_command(self) -> np.ndarray:
         control = self._control()

@@ -1,5 +1,7 @@
 """What both commands show on the terminal: progress, notes and refusals."""
 
+import codecs
+import io
 import logging
 import signal
 import sys
@@ -16,6 +18,24 @@ log = logging.getLogger("hcil")
 force_option = click.option("--force", is_flag=True, help="Replace the output if it exists.")
 
 
+_SPELLINGS = {
+    "λ": "lambda",
+    "σ": "sigma",
+    "±": "+/-",
+    "√": "sqrt ",
+    "°": " deg",
+    "χ": "chi",
+    "²": "^2",
+    "×": "x",
+}
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    lacking = error.object[error.start : error.end]
+    return "".join(_SPELLINGS.get(each) or ascii(each)[1:-1] for each in lacking), error.end
+
+
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
@@ -24,6 +44,14 @@ class _Handler(logging.Handler):
 
 class Commands(click.Group):
     """A command group that answers bad input with one message and no traceback."""
+
+    def main(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+        """On Windows click would expand our quoted globs, and the console may lack λ and σ."""
+        codecs.register_error("spell", _spell)
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="spell")
+        return super().main(*arguments, **{"windows_expand_args": False, **options})
 
     def invoke(self, ctx: click.Context) -> Any:
         log.handlers, log.propagate = [_Handler()], False

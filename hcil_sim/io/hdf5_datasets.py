@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from hcil_sim.io.errors import InputError
+from hcil_sim.io.stored import Stored, choose
 
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("Real", "Imag"), ("real", "imaginary"))
 _COMPLEX_CLASS = 11
@@ -33,7 +34,7 @@ def dataset_names(group: h5py.Group, above: tuple[h5py.Group, ...] = ()) -> list
 def open_dataset(file: h5py.Group, name: str, source: str) -> h5py.Dataset | None:
     """The dataset, or None if there is none. One that would read wrongly or not at all is refused."""
     try:
-        link, dataset = file.get(name, getlink=True), file[name]
+        dataset = file[name]
     except (KeyError, OSError, RuntimeError) as error:
         link = file.get(name, getlink=True) if name in file else None
         if isinstance(link, h5py.SoftLink | h5py.ExternalLink):
@@ -103,3 +104,21 @@ def as_numbers(values: np.ndarray) -> np.ndarray:
     if (names := values.dtype.names) in _COMPLEX_FIELDS:
         return np.asarray(values[names[0]] + np.complex64(1j) * values[names[1]])
     return values
+
+
+def open_hdf5(path: Path, name: str | None) -> Stored:
+    """The dataset called `name`, or the file's only one."""
+    with h5py.File(path, "r") as file:
+        dataset = open_dataset(file, name, str(path)) if name else None
+        if dataset is None:
+            name = choose(
+                path, name and name.lstrip("/"), [n for n in dataset_names(file) if not n.startswith("#")]
+            )
+            dataset = open_dataset(file, name, str(path))
+        shape = (0,) if dataset is None else dataset.shape
+
+    def read(part: slice) -> np.ndarray:
+        with h5py.File(path, "r") as file:
+            return as_numbers(np.asarray(file[name][part if shape else ()]))
+
+    return Stored(shape, read)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -49,22 +49,21 @@ def stream_history(path: Path, header: Header) -> Iterator[Callable[[Batch], Non
     A file that is being replaced stays until the block ends.
     """
     visible = False
-    with replacing(path) as temporary:
-        try:
-            with open_hdf5_output(temporary) as file:
-                header.write(file)
+    with replacing(path) as temporary, ExitStack() as opened:
+        file = opened.enter_context(open_hdf5_output(temporary))
+        header.write(file)
 
-                def append(batch: Batch) -> None:
-                    nonlocal visible
-                    _append(file, batch)
-                    if not visible and not path.exists():
-                        os.replace(temporary, path)
-                        visible = True
+        def append(batch: Batch) -> None:
+            nonlocal visible, file
+            _append(file, batch)
+            if not visible and not path.exists():
+                opened.close()  # Windows cannot rename an open file.
+                os.replace(temporary, path)
+                visible = True
+                opened.callback(os.replace, path, temporary)  # `replacing` keeps a whole file, and no other.
+                file = opened.enter_context(open_hdf5_output(path, existing=True))
 
-                yield append
-        finally:
-            if visible:  # Hand it back to `replacing`, which keeps a whole file and removes a failed one.
-                os.replace(path, temporary)
+        yield append
 
 
 def _append(file: OutputFile, batch: Batch) -> None:

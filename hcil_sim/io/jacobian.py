@@ -39,7 +39,7 @@ def find_span(jacobian: np.ndarray) -> Span:
         rotation, values = _right_vectors(sketch, _DEEPEST / 4)
         if width == full or len(values) <= width - _OVERSAMPLING:
             break
-        width = 3 * width // 2
+        width = 9 * width // 4
     basis = (sketch @ (rotation / values)).astype(np.complex64)
     response = basis.conj().T @ rows
     rotation, values = _right_vectors(response.conj().T, _DEEPEST)

@@ -82,10 +82,10 @@ class _Sink(io.FileIO):
 
 
 class OutputFile(h5py.File):
-    """A new HDF5 file whose `flush` raises any write error met so far."""
+    """An HDF5 file whose `flush` raises any write error met so far."""
 
-    def __init__(self, sink: _Sink) -> None:
-        super().__init__(sink, "w")
+    def __init__(self, sink: _Sink, mode: str) -> None:
+        super().__init__(sink, mode)
         self._sink = sink
 
     def flush(self) -> None:
@@ -94,11 +94,11 @@ class OutputFile(h5py.File):
 
 
 @contextmanager
-def open_hdf5_output(path: Path) -> Iterator[OutputFile]:
-    """Create an HDF5 file at exactly `path`."""
-    with _Sink(path, "w+") as sink:
+def open_hdf5_output(path: Path, existing: bool = False) -> Iterator[OutputFile]:
+    """Create an HDF5 file at exactly `path`, or go on with an `existing` one."""
+    with _Sink(path, "r+" if existing else "w+") as sink:
         try:
-            with OutputFile(sink) as file:
+            with OutputFile(sink, "r+" if existing else "w") as file:
                 yield file
         finally:
             sink.raise_error()

@@ -43,11 +43,11 @@ def _hold(
 ) -> Iterator[tuple[float, np.ndarray]]:
     """Each frame's seconds in the controller's two calls, and its (N,) speckle intensity."""
     photons = np.random.default_rng(1)
-    for disturbance in disturbances(scenario.drift, star.jacobian.shape[1], np.random.default_rng(0)):
+    for disturbance in disturbances(scenario.drift, star.jacobian.shape[-1], np.random.default_rng(0)):
         start = time.perf_counter()
         command = controller.command()
         commanding = time.perf_counter() - start
-        speckles = np.abs(star.field(command, disturbance)) ** 2
+        speckles = np.abs(star.field(command, disturbance)[0]) ** 2
         counts = photons.poisson(speckles + scenario.scene.dark_current)
         start = time.perf_counter()
         controller.update(counts)
@@ -57,12 +57,13 @@ def _hold(
 def _controller_rows(star: Starlight, scenario: Scenario) -> Iterator[Row]:
     dark, prior = scenario.scene.dark_current, star.prior()
     controllers: dict[str, MaintenanceController | PlainController] = {
-        "plain": PlainController(star.jacobian, dark, prior, 0.5, seed=2)
+        "plain": PlainController(star.jacobian[0], dark, prior, 0.5, seed=2)
     }
     for name, guard in (("unguarded", False), ("guarded", True)):
         controllers[name] = MaintenanceController(
             star.jacobian, dark, seed=2, recalibrate_every=0, guard=guard, **prior._asdict()
         )
+    controllers["joint"] = MaintenanceController(star.jacobian, dark, seed=2, method="joint", **prior._asdict())
     loops = {name: _hold(controller, star, scenario) for name, controller in controllers.items()}
     frames: dict[str, list[tuple[float, np.ndarray]]] = {name: [] for name in loops}
     # They take turns, so that a change in the machine's load falls on all alike.
@@ -75,6 +76,8 @@ def _controller_rows(star: Starlight, scenario: Scenario) -> Iterator[Row]:
     for name in ("unguarded", "guarded"):
         note = f"median pixel's speckles {held[name]:.3f} against {held['plain']:.3f}"
         yield _row(f"controller step, {name}", seconds[name], seconds["plain"], note)
+    joint, papers = (float(np.mean([step for step, _ in frames[name][200:]])) for name in ("joint", "guarded"))
+    yield _row("controller step, joint", joint, papers, "means, against the guarded step")
 
 
 def measure_loop() -> list[Row]:

@@ -1,6 +1,13 @@
 """Markdown tables, ready for the docs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+
+Rows = Iterator[dict[str, object]]
+
+
+def span(values: Sequence[float], digits: int) -> str:
+    low, high = (f"{value:.{digits}f}" for value in (min(values), max(values)))
+    return low if low == high else f"{low} to {high}"
 
 
 def markdown(rows: Sequence[Mapping[str, object]]) -> str:

@@ -2,7 +2,6 @@
 
 import json
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 
 import h5py
@@ -11,21 +10,17 @@ import numpy as np
 from estimator_tf.detection.matched_filter import DETECTION_SNR, detect
 from estimator_tf.result import Result, read_result
 from hcil_sim.scenario import Scene
+from tools.classical import subtraction
 from tools.runs import Runs, spread
-from tools.tables import markdown
+from tools.tables import Rows, markdown, span
 
-Rows = Iterator[dict[str, object]]
 _CASES = {
     "closed": "Zernike walk",
     "thermal": "thermal swings",
     "actuators": "every actuator drifting",
     "gain": "Jacobian 10% too large",
-    "bare": "no prior, no traces",
+    "band": "10% band",
 }
-
-
-def _span(values: list[float], digits: int) -> str:
-    return f"{min(values):.{digits}f} to {max(values):.{digits}f}"
 
 
 def _median_error(runs: Runs, name: str, seed: int, method: str, frames: int) -> float:
@@ -47,11 +42,12 @@ def accuracy(runs: Runs) -> Rows:
                 "Case": label,
                 "Frames": frames,
                 "Median error": f"{ours.mean():.4f}",
-                "Over oracle's": _span(list(ours / oracle), 2),
-                "Within ±1.96σ, %": _span([100 * np.mean(np.abs(z) < 1.96) for z in scores], 1),
-                "Median error/σ": _span([np.median(z) for z in scores], 2),
-                "Rank": _span([r.attributes["rank"] for r in results], 0),
-                "Gain": _span([r.attributes["jacobian_gain"] for r in results], 3),
+                "Over oracle's": span(list(ours / oracle), 2),
+                "Within ±1.96σ, %": span([100 * np.mean(np.abs(z) < 1.96) for z in scores], 1),
+                "Median error/σ": span([np.median(z) for z in scores], 2),
+                "Rank": span([r.attributes["rank"] for r in results], 0),
+                "Gain": span([r.attributes["jacobian_gain"] for r in results], 3),
+                "Warned": sum(bool(r.warnings) for r in results),
             }
 
 
@@ -84,7 +80,7 @@ def real_detector(runs: Runs) -> Rows:
             "Method": method,
             "Clean": spread(clean),
             "Faulty": spread(faulty),
-            "Ratio": _span(list(faulty / clean), 2),
+            "Ratio": span(list(faulty / clean), 2),
         }
 
 
@@ -105,6 +101,7 @@ def sensitivity(runs: Runs) -> Rows:
             row[f"`{method}` (bias)"] = f"{np.median(np.abs(error)):.3f} ({np.median(error):+.3f})"
         sigma = np.array([runs.result(name, seed, "low-rank", frames).sigma for seed in runs.seeds])
         row["Within ±1.96σ, %"] = f"{100 * np.mean(np.abs(errors['low-rank'] / sigma) < 1.96):.0f}"
+        row["Warned"] = sum(bool(runs.result(name, seed, "low-rank", frames).warnings) for seed in runs.seeds)
         yield row
 
 
@@ -117,7 +114,7 @@ def injections(runs: Runs) -> Rows:
     bright = [
         r
         for name in (*_CASES, "zodi")
-        if name != "bare"
+        if name != "band"
         for r in _results(runs, f"{name}-*.low-rank.{usual}.h5")
     ]
     for peak, results in ((Scene().planet_peak, bright), (0.05, _results(runs, "faint-*.low-rank.*.h5"))):
@@ -133,14 +130,65 @@ def injections(runs: Runs) -> Rows:
 
 
 def false_alarms(runs: Runs) -> Rows:
-    searches = [detect(result) for result in _results(runs, "empty-*.low-rank.*.h5")]
-    found = [candidate for search in searches for candidate in search.candidates]
-    yield {
-        "Planet-free runs": len(searches),
-        "5σ candidates": sum(candidate.snr >= DETECTION_SNR for candidate in found),
-        "Highest S/N": max([np.nanmax(search.snr) for search in searches] + [c.snr for c in found]),
-        "Scatter of the S/N maps": float(np.nanstd([search.snr for search in searches])),
-    }
+    for name in ("empty", "roman_empty"):
+        results = _results(runs, f"{name}-*.low-rank.*.h5")
+        searches = [detect(result) for result in results]
+        found = [candidate for search in searches for candidate in search.candidates]
+        yield {
+            "Planet-free runs": f"{len(searches)} {name}",
+            "5σ candidates": sum(candidate.snr >= DETECTION_SNR for candidate in found),
+            "Highest S/N": max([np.nanmax(search.snr) for search in searches] + [c.snr for c in found]),
+            "Scatter of the S/N maps": float(np.nanstd([search.snr for search in searches])),
+            "Warned": sum(bool(result.warnings) for result in results),
+        }
+
+
+def planets(runs: Runs) -> Rows:
+    """The strongest candidate in broadband light, and under Roman's conditions beside the classical subtractions."""
+    for name in ("band", "roman"):
+        for seed in runs.seeds:
+            result = runs.result(name, seed, "low-rank", runs.lengths(name, "low-rank")[-1])
+            best, *others = result.candidates()
+            row: dict[str, object] = {
+                "Run": f"{name} {seed}",
+                "x, y": f"{best.x:.2f}, {best.y:.2f}",
+                "Flux": f"{best.flux:.3f} ± {best.flux_error:.3f}",
+                "Other 5σ": sum(other.snr >= DETECTION_SNR for other in others),
+                "S/N": best.snr,
+            }
+            for title, with_reference in (("Roll subtraction", False), ("Reference subtraction", True)):
+                path = runs.folder / f"{name}-{seed}.h5"
+                row[title] = _snr_at_planet(subtraction(path, with_reference)) if name == "roman" else ""
+            yield row | {"Warnings": len(result.warnings)}
+
+
+def _snr_at_planet(result: Result) -> float:
+    assert result.sky.mask is not None
+    x, y = result.sky.offsets(*np.nonzero(result.sky.mask))
+    return float(np.nanmax(detect(result).snr[np.hypot(x - Scene().planet_x, y - Scene().planet_y) < 0.5]))
+
+
+def loops(runs: Runs) -> Rows:
+    frames = runs.lengths("joint", "low-rank")[-1]
+    papers = np.array([_median_error(runs, "closed", seed, "low-rank", frames) for seed in runs.seeds])
+    for name, label in (("closed", "the paper's"), ("joint", "joint"), ("joint_modes", "joint, modes given")):
+        errors = np.array([_median_error(runs, name, seed, "low-rank", frames) for seed in runs.seeds])
+        results = [runs.result(name, seed, "low-rank", frames) for seed in runs.seeds]
+        scores = [runs.error(name, seed, "low-rank", frames) / r.sigma for seed, r in zip(runs.seeds, results)]
+        yield {
+            "Loop": label,
+            "Late speckles": span(list(runs.speckles(name)[:, frames - 500 : frames].mean(axis=1)), 2),
+            "Median error": f"{errors.mean():.4f}",
+            "Over the paper's": span(list(errors / papers), 2),
+            "Within ±1.96σ, %": span([100 * np.mean(np.abs(z) < 1.96) for z in scores], 1),
+            "Warned": sum(bool(r.warnings) for r in results),
+        }
+
+
+def long_loop(runs: Runs) -> Rows:
+    speckles = runs.read("joint_long", 0, "truth/mean_speckle_intensity")
+    worst = speckles[len(speckles) // 10 :].reshape(-1, 20).mean(axis=1).max()
+    yield {"Frames": len(speckles), "Last 500": speckles[-500:].mean(), "Worst 20 after the first tenth": worst}
 
 
 def runaways(runs: Runs) -> Rows:
@@ -149,6 +197,9 @@ def runaways(runs: Runs) -> Rows:
 
 if __name__ == "__main__":
     shared = Runs(Path(sys.argv[1]), [int(seed) for seed in sys.argv[2:]])
-    for table in (accuracy, outside_history, real_detector, sensitivity, injections, false_alarms, runaways):
+    for path in sorted(shared.folder.glob("table-*.json")):
+        print(f"## {path.stem.removeprefix('table-')}\n\n{markdown(json.loads(path.read_text()))}")
+    tables = (accuracy, outside_history, real_detector, sensitivity, injections, false_alarms, planets)
+    for table in (*tables, loops, long_loop, runaways):
         if rows := list(table(shared)):
             print(f"## {table.__name__.replace('_', ' ')}\n\n{markdown(rows)}")

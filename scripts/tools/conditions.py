@@ -1,0 +1,194 @@
+"""`low-rank` under declared conditions, undeclared faults and none. Usage: conditions TABLE OUTPUT.json SEED..."""
+
+import json
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from tools.small import Data, lit, observe, score
+from tools.tables import Rows, span
+
+_BAND = {"instrument.bandwidth": 0.1}
+_FAINT = {**lit(0.1), "drift.zernike_step_nm": 0.03, "observation.frames": 4000}
+_BRIGHT = lit(100)
+_ROLLS = {"scene.ghost_peak": 0.2, "schedule.roll_deg": 13}
+_DECLARED: dict[str, Data] = {
+    "None": {},
+    "10% band": _BAND,
+    "A tenth of the light": _FAINT,
+    "100 times the light": _BRIGHT,
+    "Exposures of 1, ½ and 2": {"schedule.exposure_ratio": 2},
+    "Star's flux varying by 20%": {"schedule.flux_variation": 0.2},
+    "EMCCD, excess noise 2": {"detector.excess_noise": 2},
+    "One thresholded read, a tenth of the light": {**_FAINT, "detector.counting_reads": 1},
+    "Saturation at 250, 100 times the light": {**_BRIGHT, "detector.saturation": 250},
+    "Jitter's glow of 0.3": {"scene.jitter_glow": 0.3},
+    "Gains 10% off, 100 times the light": {**_BRIGHT, "control.jacobian_scatter": 0.1},
+    "Mirror shifted 0.1 and turned 0.3°, 100 times the light": {
+        **_BRIGHT,
+        "control.mirror_shift": 0.1,
+        "control.mirror_rotation_deg": 0.3,
+    },
+    "Rolls of ±13°, and a ghost": _ROLLS,
+    "A roll that sweeps 30°, and a ghost": {"scene.ghost_peak": 0.2, "schedule.roll_sweep_deg": 30},
+    "Reference star, and a ghost": {
+        "scene.ghost_peak": 0.2,
+        "schedule.reference_frames": 200,
+        "schedule.reference_flux": 5,
+    },
+}
+_CLEAN: list[Data] = [
+    {"observation.frames": 200},
+    {"observation.optics": "full"},
+    {"observation.frames": 5000},
+    _FAINT,
+    _BRIGHT,
+    {**_BAND, "observation.frames": 800},
+    {"scene.planet_peak": 20},
+    {"control.controller": "joint"},
+]
+
+
+def declared(seeds: list[int]) -> Rows:
+    for name, changes in _DECLARED.items():
+        runs = [(data := observe(seed, changes), score(data)) for seed in seeds]
+        scores, peak = [found for _, found in runs], changes.get("scene.planet_peak", 0.2)
+        firm = [[each for each in found.result.candidates() if each.snr >= 5] for found in scores]
+        yield {
+            "Condition": name,
+            "× floor": span([found.over_floor for found in scores], 2),
+            "Within ±1.96σ, %": span([found.covered for found in scores], 0),
+            "Median error/σ": span([found.bias for found in scores], 2),
+            "5σ sources": span([len(each) for each in firm], 0),
+            "Flux error/σ": span(
+                [(each[0].flux - peak) / each[0].flux_error for each in firm if each] or [np.nan], 1
+            ),
+            "Warned": sum(bool(found.result.warnings) for found in scores),
+        }
+        for data, found in runs:
+            print(
+                name, *found.result.warnings, *_calibration(data, found.result.datasets), sep="\n  ", flush=True
+            )
+
+
+def _calibration(data: Data, found: Data) -> Iterator[str]:
+    if "truth/actuator_gain" in data:
+        pulls = (found["calibration/actuator_gain"] - data["truth/actuator_gain"]) / found[
+            "calibration/actuator_gain_sigma"
+        ]
+        yield f"gains within 1.96σ: {np.mean(np.abs(pulls) < 1.96):.0%}"
+    for name in ("shift_x", "rotation") if "actuator_mask" in data else ():
+        yield f"{name}: {found[f'calibration/{name}'].round(4)} ± {found[f'calibration/{name}_sigma'].round(4)}"
+
+
+def _hidden(changes: Data, *names: str) -> tuple[Data, Data]:
+    data = observe(1, changes)
+    return data, {name: values for name, values in data.items() if name not in names}
+
+
+def _one_wavelength(width: float) -> tuple[Data, Data]:
+    data, given = _hidden({"instrument.bandwidth": width}, "wavelengths")
+    return data, given | {
+        "jacobian": np.sqrt(len(data["jacobian"])) * data["jacobian"][len(data["jacobian"]) // 2]
+    }
+
+
+def _spoiled(
+    spoil: Callable[[np.ndarray, np.random.Generator], object], changes: Data | None = None
+) -> tuple[Data, Data]:
+    data = observe(1, changes or {})
+    spoil(counts := data["counts"].copy(), np.random.default_rng(0))
+    return data, data | {"counts": counts}
+
+
+def _turned(move: Callable[[np.ndarray], np.ndarray]) -> tuple[Data, Data]:
+    data = observe(1, {"control.mirror_coupling": 1e-9})
+    maps = np.zeros((len(data["commands"]), *data["actuator_mask"].shape), np.float32)
+    maps[:, data["actuator_mask"]] = data["commands"]
+    maps[:, 1] = move(maps[:, 1].copy())
+    return data, data | {"commands": maps[:, data["actuator_mask"]]}
+
+
+_MOVES = {
+    "flipped": lambda m: m[..., ::-1],
+    "transposed": lambda m: m.swapaxes(1, 2),
+    "turned": lambda m: m[:, ::-1, ::-1],
+}
+_FAULTS: dict[str, tuple[tuple, Callable[..., tuple[Data, Data]]]] = {
+    "Bandwidth": ((0.03, 0.1, 0.2), _one_wavelength),
+    "Jitter's glow": ((0.03, 0.1, 0.3), lambda x: _hidden({"scene.jitter_glow": x}, "jitter")),
+    "Ratio of exposures": ((1.03, 1.2, 2), lambda x: _hidden({"schedule.exposure_ratio": x}, "exposure")),
+    "Excess noise": ((1.1, 1.4, 2), lambda x: _hidden({"detector.excess_noise": x}, "detector/excess_noise")),
+    "Thresholded reads": (
+        (50, 10, 2),
+        lambda x: _hidden({"detector.counting_reads": x}, "detector/counting_reads"),
+    ),
+    "Saturation, bright": (
+        (900, 400, 200),
+        lambda x: _hidden({**_BRIGHT, "detector.saturation": x}, "detector/saturation"),
+    ),
+    "Mirror's shift, bright": (
+        (0.02, 0.1, 0.3),
+        lambda x: _hidden({**_BRIGHT, "control.mirror_shift": x}, "actuator_mask"),
+    ),
+    "Mirror 2": (tuple(_MOVES), lambda x: _turned(_MOVES[x])),
+    "Frame dropped at": (
+        (1450, 1000, 300),
+        lambda x: _spoiled(lambda y, _: np.copyto(y[x:-1], y[x + 1 :].copy())),
+    ),
+    "Blank frames": ((1, 30, 400), lambda x: _spoiled(lambda y, _: y[500 : 500 + x].fill(0))),
+    "Frames without the star": (
+        (3, 30, 400),
+        lambda x: _spoiled(lambda y, r: np.copyto(y[500 : 500 + x], r.poisson(0.45, y[:x].shape))),
+    ),
+    "Rows far below, bright": (
+        (1, 10, 100),
+        lambda x: _spoiled(lambda y, _: y[:: 1500 // x, 300:330].fill(-20), _BRIGHT),
+    ),
+    "Flickering pixels": (
+        (1, 10, 100),
+        lambda x: _spoiled(
+            lambda y, r: np.add(y[:, : 6 * x : 6], 6 * (r.random((1500, x)) < 0.1), out=y[:, : 6 * x : 6])
+        ),
+    ),
+    "Warm pixels": (
+        (1, 10, 100),
+        lambda x: _spoiled(
+            lambda y, r: np.add(y[:, : 6 * x : 6], r.poisson(0.5, (1500, x)), out=y[:, : 6 * x : 6])
+        ),
+    ),
+}
+
+
+def faults(seeds: list[int]) -> Rows:
+    for name, (strengths, make) in _FAULTS.items():
+        row: dict[str, object] = {"Fault": name}
+        for title, strength in zip(("Weak", "Medium", "Strong"), strengths):
+            found = score(*make(strength))
+            row[title] = f"{strength}: {found.covered:.0f}%, {'warned' if found.result.warnings else 'silent'}"
+            print(name, row[title], *found.result.warnings, sep="\n  ", flush=True)
+        yield row
+
+
+def clean(seeds: list[int]) -> Rows:
+    runs = [
+        (changes, score(observe(400 + 10 * k + i, changes)))
+        for k, changes in enumerate(_CLEAN)
+        for i in range(2 * len(seeds) - 1)
+    ]
+    for changes, found in runs:
+        print(changes, f"{found.covered:.0f}%", *found.result.warnings, sep="\n  ", flush=True)
+    yield {
+        "Clean runs": len(runs),
+        "Warned": sum(bool(found.result.warnings) for _, found in runs),
+        "Within ±1.96σ, %": span([found.covered for _, found in runs], 0),
+    }
+
+
+if __name__ == "__main__":
+    logging.getLogger("hcil").setLevel(logging.ERROR)
+    table = {"declared": declared, "faults": faults, "clean": clean}[sys.argv[1]]
+    Path(sys.argv[2]).write_text(json.dumps(list(table([int(seed) for seed in sys.argv[3:]]))))
