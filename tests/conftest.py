@@ -1,9 +1,13 @@
+import copy
+import functools
 import os
 
 import pytest
 from hypothesis import settings
 
 from estimator_tf.compute.runtime import load_tensorflow
+from hcil_sim import simulate
+from synthetic import read
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -26,3 +30,18 @@ def small_scenario(tmp_path_factory):
         "[drift]\nzernike_step_nm = 0.2\n[observation]\nframes = 150\n"
     )
     return path
+
+
+@pytest.fixture(scope="session")
+def simulated(small_scenario, tmp_path_factory):
+    """Datasets of that instrument on linear optics, by scenario keys with `__` for the dot; a fresh copy each time."""
+
+    @functools.cache
+    def run(**changes):
+        keys = {"observation.frames": 800, "scene.zodi": 0.15, "scene.planet_peak": 0.4, "scene.ghost_x": -5}
+        keys |= {name.replace("__", "."): value for name, value in changes.items()}
+        path = tmp_path_factory.mktemp("run") / "history.h5"
+        return read(simulate(path, scenario=small_scenario, optics="linear", set=keys).path)
+
+    center = {"star_center": (16.5, 16.5), "pixels_per_lambda_over_d": 2.5}
+    return lambda **changes: copy.deepcopy(run(**changes)) | center

@@ -148,3 +148,17 @@ def median_error(values, datasets):
 
 def oracle_error(datasets):
     return median_error(np.mean(datasets["counts"] - datasets["truth/speckle_intensity"], axis=0), datasets)
+
+
+def pulls(result, datasets):
+    return (result.incoherent - datasets["truth/incoherent"]) / result.sigma
+
+
+BRIGHT = {
+    "scene__photons_per_contrast": 5e8,
+    "scene__dark_current": 30,
+    "scene__zodi": 15,
+    "scene__planet_peak": 40,
+    "control__dither": 50,
+}
+"""The small instrument in 100 times the light."""

@@ -1,10 +1,11 @@
-"""The worked examples of docs/own-data.md, run as written."""
+"""The worked examples of the docs, run as written."""
 
 import re
 import shlex
 from pathlib import Path
 
 import numpy as np
+import pytest
 from astropy.io import fits
 from scipy.io import savemat
 
@@ -33,6 +34,16 @@ def test_foreign_arrays_to_fits(tmp_path, monkeypatch):
     savemat("bench.mat", workspace)
     assert "Warning" not in run_commands(FOREIGN)
     assert np.unravel_index(np.nanargmax(fits.getdata("result.fits", "SNR")), MASK.shape) == PLANET_AT
+
+
+def test_the_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, names = (Path(__file__).parents[1] / "docs" / "python.md").read_text(encoding="utf-8"), {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    best = names["result"].candidates()[0]
+    assert (best.x, best.y, best.flux) == pytest.approx((5, 1, 0.3), abs=0.15)
+    assert names["result"].warnings == [] and Path("planet.png").stat().st_size > 20_000
+    assert 0.01 < np.median(names["limits"]) < 0.2
 
 
 def test_driving_a_bench(tmp_path, monkeypatch):

@@ -37,15 +37,24 @@ def default_runs(request, tmp_path_factory):
     return request.param, folder, read(folder / "closed.h5")
 
 
-def test_the_open_loop_ends_four_times_higher(default_runs, request):
+def test_the_open_loop_ends_four_times_higher(default_runs):
+    """Over several seeds, since one walk may end near its start. The closed loop hardly varies between them."""
     pupil, folder, closed = default_runs
-    if pupil == "ripple3":
-        reason = "a known miss: seed 0's walk ends near its start in the few modes that Ripple3 feels"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
-    late = [
-        history["truth/mean_speckle_intensity"][-200:].mean() for history in (read(folder / "open.h5"), closed)
-    ]
-    assert late[0] >= 4 * late[1]
+    runs = [read(folder / "open.h5")]
+    for seed in (1, 2, 3):
+        options = [
+            "--controller",
+            "open-loop",
+            "--seed",
+            seed,
+            "--optics",
+            "linear",
+            *["--pupil", RIPPLE] * (pupil == "ripple3"),
+        ]
+        hcil_sim("run", "-o", folder / "other.h5", "--force", *options)
+        runs.append(read(folder / "other.h5"))
+    late = [history["truth/mean_speckle_intensity"][-200:].mean() for history in (*runs, closed)]
+    assert np.median(late[:-1]) >= 4 * late[-1]
 
 
 def test_the_papers_scenario(default_runs):

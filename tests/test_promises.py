@@ -7,11 +7,18 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+import estimator_tf
 from hcil_sim import MaintenanceController
+from hcil_sim.io.history import History
 from synthetic import hcil_estimate, read
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
+STEPS = ("inputs", "compute", "check", "baselines", "pixelwise", "low_rank", "detection", "verdict", "report")
+
+
+def _modules(steps):
+    return tuple(f"estimator_tf.{step}" for step in (*steps, "estimate", "cli", "api"))
 
 
 def test_history_format_1_opens_whole(tmp_path):
@@ -21,6 +28,36 @@ def test_history_format_1_opens_whole(tmp_path):
     for name in ("mask", "psf", "photons_per_contrast"):
         np.testing.assert_array_equal(read(tmp_path / "r.h5")[name], stored[name])
     np.testing.assert_array_equal(read(tmp_path / "r.h5")["field"], stored["ekf/field"])
+
+
+def test_history_format_2_opens_whole():
+    stored = read(FIXTURES / "history-2.h5")
+    with History(FIXTURES / "history-2.h5") as history:
+        found = {**vars(history.conditions), "wavelengths": history.wavelengths, "jacobian": history.jacobian()}
+        found |= {
+            "actuator_mask": history.actuator_mask,
+            "detector/excess_noise": history.detector.excess_noise,
+        }
+        found["detector/saturation"] = history.detector.saturation[0]
+    for name, values in found.items():
+        np.testing.assert_array_equal(np.squeeze(values), np.squeeze(stored[name]), err_msg=name)
+
+
+def test_a_result_with_views_opens_whole(tmp_path):
+    result = estimator_tf.load(FIXTURES / "result-1-views.h5")
+    result.save(tmp_path / "copy.h5")
+    np.testing.assert_equal(read(tmp_path / "copy.h5"), read(FIXTURES / "result-1-views.h5"))
+    assert len(result.views.roll) == 3 and np.isfinite(result.image()).any()
+
+
+def test_controller_format_2_opens_whole():
+    stored, controller = (
+        read(FIXTURES / "controller-2.h5"),
+        MaintenanceController.load(FIXTURES / "controller-2.h5"),
+    )
+    np.testing.assert_array_equal(controller.command(), stored["pending"])
+    np.testing.assert_array_equal(controller.incoherent, stored["filter/level"])
+    np.testing.assert_allclose(controller.field, np.load(FIXTURES / "controller-2-field.npy"), atol=1e-4)
 
 
 def test_result_format_1_opens_whole(tmp_path):
@@ -50,6 +87,7 @@ def test_controller_format_1_opens_whole():
         ("hcil_sim", ("tensorflow", "keras", "estimator_tf"), ()),
         ("hcil_sim/control", ("hcil_sim",), ("hcil_sim.control", "hcil_sim.io")),
         ("estimator_tf", ("hcil_sim",), ("hcil_sim.io", "hcil_sim.control.ekf", "hcil_sim._version")),
+        *[(f"estimator_tf/{step}", _modules(STEPS[index + 1 :]), ()) for index, step in enumerate(STEPS[:-1])],
     ],
 )
 def test_imports_flow_one_way(folder, forbidden, allowed):

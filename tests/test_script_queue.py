@@ -26,3 +26,17 @@ def test_a_failed_job_is_named_and_stops_the_script(tmp_path):
 def test_finish_needs_no_status_that_the_shell_has_forgotten(tmp_path):
     done = script("queue true; wait; finish; echo reached", tmp_path)
     assert (done.returncode, done.stdout) == (0, "reached\n")
+
+
+def test_runs_that_other_code_made_are_discarded(tmp_path):
+    (runs := tmp_path / "runs").mkdir(), (code := tmp_path / "code.py").write_text("a = 1")
+    script = f'source "{Path(__file__).parents[1]}/scripts/stale.sh"; discard_stale "{runs}" name "*.*.*.h5" "{code}"'
+
+    def left():
+        subprocess.run(["bash", "-c", script], check=True)
+        return sorted(path.name for path in runs.glob("*.h5"))
+
+    left(), (runs / "a.h5").touch(), (runs / "a.adam.5.h5").touch()
+    assert left() == ["a.adam.5.h5", "a.h5"]
+    code.write_text("a = 2")
+    assert left() == ["a.h5"]

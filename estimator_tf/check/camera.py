@@ -15,7 +15,8 @@ def ceiling_faults(excerpt: Excerpt) -> Iterator[str]:
     """Photon noise has no largest value that many samples share."""
     detector = excerpt.history.detector
     counts = excerpt.raw[excerpt.raw < detector.select(excerpt.pixels).saturation]
-    if detector.counting_reads or not len(counts) or counts.min() == counts.max():
+    declared = detector.counting_reads or len(counts) < np.sum(~np.isnan(excerpt.raw))
+    if declared or not len(counts) or counts.min() == counts.max():
         return
     top = counts.max()
     at_top, below = int(np.sum(counts == top)), int(np.sum(counts == counts[counts < top].max()))

@@ -24,10 +24,18 @@ class Excerpt:
         rows = self._rows(self.pixels) if jacobian is None else jacobian[:, self.pixels]
         self._modes = np.linalg.eigh(np.einsum("lna,kna->nlk", rows, rows.conj()))[1][..., -_CHROMATIC_MODES:]
         parts, step = [], max(_VALUES_AT_ONCE // max(history.pixels, history.actuators), 1)
+        lowest = (
+            -6 * history.read_noise.astype(np.float32) - 1
+        )  # A few wild samples must not darken their frame.
         for frames in (slice(start, start + step) for start in range(0, history.frames, step)):
             counts, field = history.counts(frames=frames), self._field(history.commands_in(frames), rows)
             parts.append(
-                (counts[:, self.pixels], field, np.nansum(counts, axis=1), np.sum(~np.isnan(counts), axis=1))
+                (
+                    counts[:, self.pixels],
+                    field,
+                    np.nansum(np.maximum(counts, lowest), axis=1),
+                    np.sum(~np.isnan(counts), axis=1),
+                )
             )
         self.raw, self.field, self.totals, self.samples = map(np.concatenate, zip(*parts))
         """(T, n) counts as stored and (T, m, n) control field; the (T,) sums and numbers of all pixels' counts."""

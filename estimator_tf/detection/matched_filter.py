@@ -10,12 +10,14 @@ import numpy as np
 from estimator_tf.detection.background import Background, level_only
 from estimator_tf.detection.images import Images
 from estimator_tf.detection.search import FIRM_SNR, TRUSTED_SCATTER, Search
-from estimator_tf.detection.sources import Sources
+from estimator_tf.detection.sources import Sources, fit_sources
 from estimator_tf.detection.template import Template, make_template
 from estimator_tf.result import Candidate, Result
 
 DETECTION_SNR = 5.0
 _CANDIDATE_SNR = 3.5
+_SHOWS_WIDTH = 40.0
+"""A source this significant would be split in several by a guessed width that is a tenth off."""
 
 
 class Detection(NamedTuple):
@@ -43,6 +45,13 @@ def detect(result: Result, fwhm: float | None = None) -> Detection:
     """Search a result that has a mask."""
     images, template = Images(result), make_template(result.sky, fwhm)
     search = Search(images, template, result.sigma is not None)
+    if (
+        fwhm is None
+        and result.sky.psf is None
+        and np.nan_to_num(search.snr(images.values)).max() > _SHOWS_WIDTH
+    ):
+        template = _as_wide_as_the_brightest(search, result)
+        search = Search(images, template, result.sigma is not None)
     # A bright planet passes for clouds and a ring for planets, so either gets its turn to go first.
     models = [search.refine()]
     if search.background.parts:
@@ -79,6 +88,15 @@ def detect(result: Result, fwhm: float | None = None) -> Detection:
         image=image,
         sigma=sigma,
     )
+
+
+def _as_wide_as_the_brightest(search: Search, result: Result) -> Template:
+    images = search.images
+    place = images.pixels[[np.nan_to_num(search.snr(images.values)).argmax()]]
+    templates = [
+        make_template(result.sky, width) for width in result.sky.resolution * np.geomspace(0.75, 1.5, 15)
+    ]
+    return min(templates, key=lambda template: fit_sources(images, template, search.background, place).misfit)
 
 
 def _candidates(search: Search, result: Result) -> list[Candidate]:

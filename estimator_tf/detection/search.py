@@ -45,8 +45,17 @@ class Search:
         return self.images.values - self.sources.image
 
     @property
+    def _smooth_scale(self) -> float:
+        """The scale for broad patterns. Errors that pixels share do not average down in them, and are no clouds."""
+        return self.scale * float(np.sqrt(max(np.median(self._inflation), 1)))
+
+    @property
     def cost(self) -> float:
-        return self.sources.misfit / self.scale**2 + self.background.cost + PENALTY * len(self.sources.places)
+        return (
+            self.sources.misfit / self._smooth_scale**2
+            + self.background.cost
+            + PENALTY * len(self.sources.places)
+        )
 
     def snr(self, values: np.ndarray) -> np.ndarray:
         """(N,) by the stated errors."""
@@ -69,16 +78,19 @@ class Search:
 
     def extract(self, least: float) -> None:
         """Add the highest peak and fit all sources again, until none reaches `least`."""
+        places, tried = self.images.pixels, np.zeros(len(self.images.pixels), bool)
         for _ in range(2 * _MOST_SOURCES):
             while self._set_defect_aside():
                 pass
-            snr, before = np.nan_to_num(self.snr(self.rest)), self.sources
+            before, snr = self.sources, np.nan_to_num(self.snr(self.rest))
+            wings = self.template.wings(np.abs(places - before.places[:, None])) * before.fluxes[:, None]
+            snr[tried | ~(snr * self.error > wings.max(axis=0, initial=0))] = 0
             if len(before.places) == _MOST_SOURCES or snr.max() < 0.85 * least * self.scale:
                 break
-            self.keep(np.append(before.places, self.images.pixels[snr.argmax()]), least)
+            self.keep(np.append(before.places, places[snr.argmax()]), least)
             if not before.misfit - self.sources.misfit > 1e-3 * self.scale**2:
                 self.sources = before
-                break
+                tried |= np.abs(places - places[snr.argmax()]) < self.template.width
 
     def keep(self, places: np.ndarray, least: float) -> None:
         """Fit sources there, and drop the weakest until all reach `least`."""
@@ -111,7 +123,7 @@ class Search:
         """Choose the background under the present sources and the sources on it, in turn, until they agree."""
         for _ in range(3):
             before = (self.background.parts, len(self.sources.places))
-            self.start(choose_background(self.images, self.rest, self.scale), self.sources.places)
+            self.start(choose_background(self.images, self.rest, self._smooth_scale), self.sources.places)
             self.keep(self.sources.places, FIRM_SNR)
             self.extract(FIRM_SNR)
             if before == (self.background.parts, len(self.sources.places)):

@@ -11,9 +11,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky
-from scipy.linalg.lapack import dtrtri
 
+from estimator_tf.low_rank.linalg import inverse_root
 from estimator_tf.low_rank.mirrors import FIGURES, mirror_errors
 from estimator_tf.low_rank.observation import Observation
 from estimator_tf.low_rank.state import State
@@ -183,11 +182,8 @@ class Calibration:
         shares = self.shares
         matrix[:count, :count] += 1e3 * np.trace(matrix[:count, :count]) * np.outer(shares, shares)
         matrix[np.diag_indices(self.size)] += 1 / variances + 1e-5 * np.diag(evidence.information).max()
-        upper = cholesky(matrix, overwrite_a=True, check_finite=False)
-        solution = cho_solve(
-            (upper, False), evidence.information @ values - evidence.gradient, check_finite=False
-        )
-        root, variance = dtrtri(upper, overwrite_c=True)[0], extent.gain_variance
+        root, variance = inverse_root(matrix), extent.gain_variance
+        solution = root @ ((evidence.information @ values - evidence.gradient) @ root)
         if variance:
             freedom = count - np.einsum("ab,ab->", root[:count], root[:count]) / variance
             variance = min(

@@ -20,7 +20,7 @@ def describe(estimate: JointEstimate) -> tuple[Bundle, Bundle, Outcome]:
     by_pixel = {
         "incoherent": np.sum(shares * found.light, axis=1),
         "sigma": np.sqrt(variance),
-        "converged": fit.converged,
+        "converged": fit.progress.converged,
         "views/incoherent": found.light.T,
         "views/covariance": found.own.transpose(1, 2, 0),
         "views/errors": found.shared.T,

@@ -32,7 +32,7 @@ def _poisson(camera: Camera, counts: tf.Tensor, mean: tf.Tensor) -> Fit:
     """For a variance F μ + σ², which is Poisson's once σ²/F is added to y and μ and both are divided by F."""
     shift = camera.read_variance / camera.excess_noise
     y, m = (counts + shift) / camera.excess_noise, (mean + shift) / camera.excess_noise
-    cost = m - y - y * tf.math.log(m / tf.maximum(y, 1e-6))
+    cost = m - y - y * tf.math.log(m / tf.maximum(y, 1.0))
     return Fit(cost, (1 - y / m) / camera.excess_noise, 1 / (m * camera.excess_noise**2))
 
 

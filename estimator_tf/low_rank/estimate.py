@@ -100,7 +100,7 @@ def _leave_out(fit: JointFit, residuals: Residuals) -> bool:
 def _conclude(fit: JointFit, posterior: StaticPosterior, residuals: Residuals) -> JointEstimate:
     now, calibration, observation = fit.progress, fit.calibration, fit.observation
     dither, gain = np.trace(observation.dither, axis1=1, axis2=2), float(now.state.gain)
-    unresolved = float(np.trace(now.uncertainty.covariance.mean(axis=0)))
+    unresolved = np.trace(now.uncertainty.covariance, axis1=1, axis2=2)
     missed = find_missed_light(residuals.excess, dither, now.uncertainty.trust == 1, unresolved)
     gradient = fit.sums.by_coefficients[:, : now.state.drift.shape[1]] / fit.dispersion
     evidence = calibration.evidence(now.state, gradient, fit.drift_fit.information)

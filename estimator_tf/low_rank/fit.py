@@ -23,14 +23,16 @@ from hcil_sim.io.jacobian import expand, turned
 MOST_ROUNDS = 60
 _CALM = 2.0
 """A round is calm if β moves by less than this many errors. Until then the residuals show the start's faults."""
-_CALM_TO_LEARN, _CALM_TO_FIX = 1, 5
-"""Calm rounds before the optional parts are tried, and before the drift keeps its number of modes."""
+_CALM_TO_LEARN, _CALM_TO_FIX, _CALM_TO_FIX_PRIOR = 1, 5, 12
+"""Calm rounds before the optional parts are tried, the drift keeps its number of modes, and the static prior stays."""
 _SHORTER, _MOST_TRIES, _ROUNDING = 0.5, 10, 1.0
 _SETTLED_MEDIAN, _SETTLED_MOST, _SETTLED_PIXEL = 0.015, 0.1, 0.3
 """Steps of β, in standard errors."""
 _WORTH_CALIBRATING = 0.1
 """Of the photon noise: the intensity that the actuators' errors must add."""
 _GAIN_MEMORY = 3
+_LEAST_INFORMATION = 1e-9
+"""On the field in one frame, where a dither gives about 1. Without any command there would be none."""
 _SIGNIFICANT, _LEAST_TRUST = 5.0, 1e-4
 _CALIBRATION_TESTS = (2, 6, 12)
 
@@ -43,6 +45,8 @@ class Progress(NamedTuple):
     prior: StaticPrior
     estimate: np.ndarray
     """(N,) of the incoherent light, by which the next round's change is judged."""
+    converged: np.ndarray
+    """(N,) whether the pixel's last change was small."""
     structure: Structure = Structure()
     extent: Extent = Extent()
     wander_variance: float = 0.0
@@ -84,9 +88,8 @@ class JointFit:
             known = Uncertainty(
                 0 * self.observation.dither, np.ones(frames, np.float32), 0.0, np.ones(len(state.static))
             )
-            progress = Progress(
-                state, known, first_prior(self.basis, self.observation.level), self.observation.level
-            )
+            level = self.observation.level
+            progress = Progress(state, known, first_prior(self.basis, level), level, level < 0)
         self.progress, self.stalled = progress, False
         self.sums = self.passes.measure(progress.state, progress.uncertainty, progress.uncertainty)
         if not progress.rounds:
@@ -96,8 +99,8 @@ class JointFit:
                 ),
                 1,
             )
-        self.converged = np.zeros(self.observation.history.pixels, bool)
-        """(N,) whether the pixel's last step was small."""
+        if progress.settled:  # No round will follow, so the posteriors that a round leaves are made here.
+            self._pixel_step(), self._moving_step()
 
     def advance(self) -> None:
         """One round."""
@@ -129,7 +132,11 @@ class JointFit:
         misfit = self.sums.misfit / (samples * self.progress.uncertainty.trust)
         detector = self.observation.history.detector
         photons = np.median(self.observation.history.conditions.exposure) * self.observation.level
-        scatter = np.sqrt((2 + 3 * detector.excess_noise / photons) / samples)
+        # Rare counts have large squares: ones in faint light, and zeros among thresholded reads in bright light.
+        rare = detector.excess_noise / photons + np.expm1(
+            np.minimum(3 * photons / (detector.counting_reads or np.inf), 20)
+        )
+        scatter = np.sqrt((2 + 3 * rare) / samples)
         allowed = max(np.median(misfit[usable]), 1) * (1 + _SIGNIFICANT * scatter)
         return np.clip(allowed / np.maximum(misfit, 1e-9), _LEAST_TRUST, 1)
 
@@ -162,7 +169,6 @@ class JointFit:
         change, self.progress = light - self.progress.estimate, self.progress._replace(estimate=light)
         own = np.einsum("nv,nvw,nw->n", shares, posterior.light_covariance[:, :views, :views], shares)
         moves = change / np.sqrt(own + np.mean(shared**2, axis=1) + 1e-30)
-        self.converged = np.abs(moves) < _SETTLED_PIXEL
         if parts != _parts(self.progress):
             self.progress = self.progress._replace(calm_rounds=_CALM_TO_LEARN)
         elif np.quantile(np.abs(moves[usable]), 0.9) < _CALM:
@@ -172,7 +178,7 @@ class JointFit:
             and abs(np.median(moves[usable])) < _SETTLED_MEDIAN
             and np.quantile(np.abs(moves[usable]), 0.98) < _SETTLED_MOST
         )
-        self.progress = self.progress._replace(settled=settled)
+        self.progress = self.progress._replace(settled=settled, converged=np.abs(moves) < _SETTLED_PIXEL)
 
     def sure_posterior(self) -> StaticPosterior:
         """The one to take errors from. It would make steps too long."""
@@ -196,7 +202,7 @@ class JointFit:
         changes |= {"static": found.static, "intensity": found.light + np.outer(brightening, flux)}
         toll = found.toll + found.gain * blurring.sum()
         prior = now.prior
-        if now.rounds > 1:
+        if now.rounds > 1 and now.calm_rounds < _CALM_TO_FIX_PRIOR:
             # In one wavelength the dither sees all of s, and the slow field adds little.
             judge = self.sure_posterior() if self.observation.history.bands > 1 else self.posterior
             prior = self.posterior.relearned(found, judge.freedom)
@@ -209,6 +215,7 @@ class JointFit:
         now, sums, dispersion = self.progress, self.sums, self.dispersion
         size, terms, weights = now.state.drift.shape[1], now.state.intensity.shape[1], sums.information + 1e-30
         fisher = sums.fisher[:, terms:-1, terms:-1] / (dispersion * len(weights))
+        fisher += _LEAST_INFORMATION * np.eye(fisher.shape[1])
         drift = step_drift(
             self.observation.drift_span,
             now.state.drift,
@@ -249,7 +256,7 @@ class JointFit:
     def _with_calibration(self, step: _Step, drift: DriftStep) -> _Step:
         """The test for errors costs as much as a pass, so it is made only in some rounds."""
         observation, now, calibration = self.observation, self.progress, self.calibration
-        if not any(now.extent) and now.calm_rounds not in _CALIBRATION_TESTS:
+        if not observation.dither.any() or not (any(now.extent) or now.calm_rounds in _CALIBRATION_TESTS):
             return step
         values, gain = now.state.calibration, float(now.state.gain)
         evidence = calibration.evidence(now.state, drift.rest, drift.fit.information)

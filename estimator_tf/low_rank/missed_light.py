@@ -22,19 +22,33 @@ class MissedLight(NamedTuple):
 
 
 def find_missed_light(
-    sums: np.ndarray, dither: np.ndarray, trusted: np.ndarray, unresolved: float
+    sums: np.ndarray, dither: np.ndarray, trusted: np.ndarray, unresolved: np.ndarray
 ) -> MissedLight:
     """Regress each sample's excess variance on its beat and on its noise, from their (5, N) products.
 
-    `unresolved` is the mean tr P. That variance is already allowed for, but known only to about its own size.
+    `unresolved` is the (N,) tr P. That variance is already allowed for, but is known only to about its own
+    size, so the pixels that have most of it count least.
     """
     shape = dither / dither.mean() if dither.any() else np.ones(len(dither))
-    bb, bn, nn, be, ne = sums * trusted
-    normal = np.array([[shape**2 @ bb, shape @ bn], [shape @ bn, nn.sum()]]) + 1e-6 * np.eye(2)
-    right, covariance = np.array([shape @ be, ne.sum()]), 2 * np.linalg.inv(normal)
-    (missed, noise), variance = covariance @ right / 2, covariance[0, 0]
-    if abs(noise) < _SIGNIFICANT * np.sqrt(covariance[1, 1]):
-        missed, noise, variance = right[0] / normal[0, 0], 0.0, 2 / normal[0, 0]
+    weights = trusted / np.maximum(unresolved / (np.median(unresolved) + 1e-30), 1) ** 2
+    bb, bn, nn, be, ne = sums * weights
+    normals = np.array([[shape**2 * bb, shape * bn], [shape * bn, nn]])
+    rights = np.array([shape * be, ne])
+    found, errors = _regress(normals, rights, weights)
+    if abs(found[1]) < _SIGNIFICANT * errors[1]:
+        found, errors = (np.append(each, 0.0) for each in _regress(normals[:1, :1], rights[:1], weights))
     # Most runs miss nothing, so an estimate within its errors is not worth their cost.
-    share = max(1 - (4 * variance + unresolved**2) / (missed**2 + 1e-100), 0) * (missed > 0)
-    return MissedLight(shape, float(abs(share * missed)), float(np.sqrt(share * variance)), float(1 + noise))
+    share = max(1 - (4 * errors[0] ** 2 + unresolved.mean() ** 2) / (found[0] ** 2 + 1e-100), 0) * (
+        found[0] > 0
+    )
+    return MissedLight(
+        shape, float(abs(share * found[0])), float(np.sqrt(share) * errors[0]), float(1 + found[1])
+    )
+
+
+def _regress(normals: np.ndarray, rights: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The solution of the pixels' summed equations, with the larger of its formal error and their scatter's."""
+    inverse = np.linalg.inv(normals.sum(axis=-1) + 1e-6 * np.eye(len(rights)))
+    found = inverse @ rights.sum(axis=1)
+    scatter = np.sum((inverse @ (rights - found @ normals)) ** 2, axis=1)
+    return found, np.sqrt(np.maximum(scatter, 2 * np.diag(inverse @ (normals @ weights) @ inverse)))

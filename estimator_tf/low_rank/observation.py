@@ -28,7 +28,7 @@ class Observation:
         self.history, conditions = history, history.conditions
         self.terms = make_terms(conditions, history.sky)
         self.blocks = _frame_blocks(history)
-        self.width = self.blocks[0].stop
+        self.width = WINDOW * -(-self.blocks[0].stop // WINDOW)
         """Frames in a block; the last is padded to this, so that XLA compiles once."""
         self.whole_span = find_span(history.jacobian())
         self.control = self.coefficients(self.whole_span.response)

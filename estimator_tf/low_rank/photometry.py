@@ -16,7 +16,7 @@ from estimator_tf.low_rank.static import StaticPosterior
 from hcil_sim.io.jacobian import as_complex, expand
 
 _DRAWS, _MOST_VALUES = (64, 256), 2**22
-_DRIFT_DRAWS = (2, 16)
+_DRIFT_DRAWS = (2, 8)
 _WORTH_DRAWING = 0.04
 """Of the variance. Each draw of the drift's error costs a pass, so more are made only if it matters."""
 _NUDGE, _SIGNIFICANT = 0.05, 5.0

@@ -10,6 +10,7 @@ from estimator_tf.low_rank.outcome import FrameSums, Residuals
 
 _LARGEST_SQUARE = 100.0
 _STRETCHES, _SHORTEST_STRETCH = 256, 16
+_MOST_WILD = 0.2
 _LEVELS = 48
 """Bins of the predicted photons, a factor of √2 wide, about the median pixel's."""
 _UNLIKELY = 6.0
@@ -21,6 +22,10 @@ def _block_sums(instrument: model.Instrument, block: model.Block, shared: Any, f
     mean, cost, score, weight, excess, beat = (
         part.numpy() for part in model.residuals(instrument, block, (pixels, frames[0]), shape, leverage)
     )
+    # A few wild samples are left out on their own, and must not take their frame with them.
+    wild = cost > float(limit)
+    alone = wild & (wild.mean(axis=0) < _MOST_WILD)
+    score, weight = (np.where(alone, np.float32(0), values) for values in (score, weight))
     seen, kept = (weight > 0).astype(np.float32), (beat != 0).astype(np.float32)
     squares = np.minimum(score * score / np.maximum(weight, 1e-30), _LARGEST_SQUARE)
     excess = np.minimum(excess, _LARGEST_SQUARE / min(float(usual), 1))
@@ -30,7 +35,10 @@ def _block_sums(instrument: model.Instrument, block: model.Block, shared: Any, f
     bins = np.clip(2 * np.log2(np.maximum(mean, 1e-30) / float(usual)) + _LEVELS // 2, 0, _LEVELS - 1).astype(
         int
     )
-    by_frame = (seen, squares, seen * 2 + np.minimum(weight, 1e3), -score * steady, weight * steady**2)
+    kurtosis = seen * 2 + np.minimum(weight, 1e3)
+    if (reads := instrument.camera.counting_reads) is not None:
+        kurtosis += seen * np.expm1(np.minimum(3 * np.abs(mean) / float(reads), 20))
+    by_frame = (seen, squares, kurtosis, -score * steady, weight * steady**2)
     return {
         "frames": np.array([columns @ rows for rows in (*by_frame, -score * fast, weight * fast**2)]),
         "excess": np.array(
@@ -45,7 +53,7 @@ def _block_sums(instrument: model.Instrument, block: model.Block, shared: Any, f
         "stretches": np.array(
             [v.reshape(len(v), -1, _SHORTEST_STRETCH).sum(axis=2).T for v in (-score, weight)]
         ),
-        "wild": np.flatnonzero((cost > float(limit)).T),
+        "wild": np.flatnonzero(wild.T),
     }
 
 

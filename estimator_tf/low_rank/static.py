@@ -8,12 +8,10 @@ The variances are learned by MacKay's fixed point.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky
-from scipy.linalg.lapack import dtrtri
 from scipy.stats import chi2
 
+from estimator_tf.low_rank.linalg import inverse_root, matrix_function
 from estimator_tf.low_rank.observation import Observation
-from estimator_tf.low_rank.walks import matrix_function
 from hcil_sim.io.jacobian import Span, covariance_of, expand, project, weighted_gram
 
 _CUTS = (0.0, 3e-3)
@@ -24,6 +22,8 @@ _LARGEST_CHANGE, _MOST_HASTE = 4.0, 2.0
 _FALL_PER_POWER = 0.1
 """A field is smooth in wavelength. The dither hardly sees its high powers, whose variance noise would set."""
 _GAIN_STEP, _GAIN_VARIANCE = (-0.3, 0.4), 0.25
+_INERTIA = 0.5
+"""Degrees of freedom that back a variance as it stands, so that one which the data cannot see stays."""
 _EVEN_SHARE = 0.25
 _LEARNING_DRAWS = 24
 _ROUNDING = 1e-5
@@ -145,7 +145,7 @@ class StaticPosterior:
         matrix[np.diag_indices(len(gram))] += (
             1 / self._prior.spanned[self._basis.groups] + _ROUNDING * gram.max()
         )
-        return dtrtri(cholesky(matrix.T, overwrite_a=True, check_finite=False), overwrite_c=True)[0]
+        return inverse_root(matrix)
 
     def step(self, static: np.ndarray, gradient: np.ndarray) -> StaticStep:
         """From the (N, 2L) s and the cost's (N, p) gradient."""
@@ -209,8 +209,8 @@ class StaticPosterior:
     def relearned(self, step: StaticStep, freedom: np.ndarray) -> StaticPrior:
         """The prior, moved toward its likeliest variances, given the (K',) `freedom` of each x."""
         prior, groups, powers = self._prior, self._basis.groups, self._basis.powers
-        freedom = np.maximum(np.bincount(groups, freedom), 1e-9)
-        ratio = np.bincount(groups, step.spanned**2) / (freedom * prior.spanned)
+        freedom = np.maximum(np.bincount(groups, freedom), 0) + _INERTIA
+        ratio = (np.bincount(groups, step.spanned**2) / prior.spanned + _INERTIA) / freedom
         # MacKay's ratio falls short by the share of a group that the data decide.
         ratio **= np.minimum(np.bincount(groups) / freedom, _MOST_HASTE)
         draws = self._information[:, :-1] @ self._shared_draws(_LEARNING_DRAWS, np.random.default_rng(0))
@@ -224,10 +224,13 @@ class StaticPosterior:
         bounds = (1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
         remainder = prior.remainder * np.clip(1 + 0.7 * excess / (bend * prior.remainder + 1e-100), *bounds)
         # A variance far below the noise changes nothing, and could not grow back in time.
-        remainder[:2] = np.maximum(remainder[:2], 1e-3 / np.sqrt(bend[0] + 1e-30))
+        remainder[:2] = np.maximum(
+            remainder[:2], np.minimum(1e-3 / np.sqrt(bend[0] + 1e-30), prior.remainder[:2])
+        )
         for power in range(2, len(remainder)):
             remainder[power] = min(remainder[power], _FALL_PER_POWER * remainder[power - 1])
-        brightness = np.sum(expand(self._basis.fields, step.spanned) ** 2, axis=1, dtype=float) + 1e-30
+        brightness = np.sum(expand(self._basis.fields, step.spanned) ** 2, axis=1, dtype=float)
+        brightness += 2 * remainder.sum() + 1e-30
         scale = _EVEN_SHARE + (1 - _EVEN_SHARE) * brightness / brightness.mean()
         return StaticPrior(prior.spanned * np.clip(ratio, *bounds), remainder, scale, self._loosened(step))
 

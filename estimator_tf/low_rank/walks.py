@@ -1,9 +1,9 @@
 """Random walks of zero mean, seen through noise."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.linalg.lapack import dpttrf, dpttrs
+
+from estimator_tf.low_rank.linalg import matrix_function
 
 _VALUES_AT_ONCE = 2**20
 _LEARNING_ROUNDS, _LARGEST_CHANGE = 8, 10.0
@@ -58,9 +58,3 @@ def learn_steps(table: np.ndarray, omega: np.ndarray, resolved: int) -> tuple[np
 def _eigen(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values, vectors = np.linalg.eigh(covariance)
     return np.maximum(values, 1e-12 * values.max(initial=0) + 1e-30), vectors
-
-
-def matrix_function(matrix: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """Apply a function to the eigenvalues of (..., k, k) symmetric matrices."""
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * function(values)[..., None, :] @ vectors.swapaxes(-1, -2)

@@ -60,7 +60,8 @@ def _changing_exposure(outcome: Outcome) -> str | None:
 def _glow(size: str) -> str:
     return (
         f"A glow that the dither does not beat with comes and goes, {size}. Its mean passes for sky. The likely "
-        "cause is pointing jitter: give its telemetry with --jitter. Stray light, or a small change of exposure, looks alike."
+        "cause is pointing jitter: give its telemetry with --jitter. An undeclared band (--wavelengths), stray light "
+        "or a small change of exposure (--exposure) looks alike."
     )
 
 

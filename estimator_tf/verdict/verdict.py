@@ -13,6 +13,7 @@ from estimator_tf.verdict.residual_faults import SIGNIFICANT, residual_faults
 _WIDENED = 1.15
 _WEAK_DITHER = 1.5
 """The static field's and the drift's errors then outweigh the photon noise."""
+_CHROMATIC = 3.0
 _GAIN_RANGE = (0.7, 1.4)
 _MOST_UNSETTLED = 0.02
 
@@ -54,10 +55,22 @@ def _model_faults(outcome: Outcome, result: Result, explained: bool) -> Iterator
         yield "The fit did not settle, so the estimate may be off by more than σ. Look for a fault in the history."
     if not explained and not _GAIN_RANGE[0] < gain < _GAIN_RANGE[1]:
         yield f"The counts ask for a Jacobian {gain:.2g} times as large, which was used. Check --jacobian-scale."
-    if not explained and outcome.dither_penalty > _WEAK_DITHER * (1 + outcome.broadband):
+    # In a band σ allows for the light that the dither hardly reaches, and more dither would not mend that.
+    if not explained and not outcome.broadband and outcome.dither_penalty > _WEAK_DITHER:
         yield (
             f"The dither was too weak to tell planet from speckle well: σ is {outcome.dither_penalty:.1f} times the "
             "photon noise, and the estimate may be biased by as much as σ. Use a dither as bright as the speckles."
+        )
+    # With rolls or a reference star that light is taken off again.
+    if (
+        not explained
+        and outcome.broadband
+        and outcome.dither_penalty > _CHROMATIC
+        and len(result.datasets["views/roll"]) == 1
+    ):
+        yield (
+            f"Much starlight changes with wavelength in ways that the dither hardly reaches: σ is {outcome.dither_penalty:.1f} "
+            "times the photon noise, and rests on a prior. Dig deeper, narrow the band, or add rolls or a reference star."
         )
     yield from _map_faults(result, explained, outcome.broadband)
 

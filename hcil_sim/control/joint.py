@@ -22,6 +22,8 @@ _PRIOR_WINDOWS, _MOST_WINDOWS = 10.0, 150.0
 """The weight of the stated drift, and the longest memory of the learned one."""
 _LEVEL_MEMORY = 300.0
 _SEARCHES = 2
+_BOLDEST, _CALM_PIXEL = 6.0, 1.5
+"""Squared innovations, of one count and of a pixel's running mean, past which their weight falls."""
 _CALM_SURPRISE, _RELAXING_FRAMES = 1.1, 400
 _PERSISTENCE = 4.0
 """Frames for which the square of the error stays much the same, and is no new noise."""
@@ -158,6 +160,9 @@ class JointFilter:
             used / np.maximum(variance - linear, 1e-3 * variance),
             np.where(used, innovation, 0.0),
         )
+        if self._guard:
+            # A count grows with the square of the error, so one that surprises would overshoot, and further each time.
+            weight /= np.fmax(alarm / _BOLDEST, 1) * np.maximum(self.watch.surprise / _CALM_PIXEL, 1)
         slope = (2 * flux * np.sqrt(weight))[:, None].astype(np.float32) * field
         self.fisher += slope[:, :, None] * slope[:, None]
         self.clock[:3] += 1

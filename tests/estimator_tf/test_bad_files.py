@@ -44,7 +44,7 @@ def test_a_malformed_history_is_refused(tmp_path, name, values, message):
 def test_files_that_are_not_a_readable_history(tmp_path):
     path = tmp_path / "bad.h5"
     assert "no such file" in refusal(path)
-    assert "Upgrade" in refusal(write(path, observe(), format_version=2))
+    assert "Upgrade" in refusal(write(path, observe(), format_version=3))
     assert "hcil-estimate'" in refusal(write(path, observe(), format="hcil-estimate"))
     path.write_bytes(write(path, observe()).read_bytes()[:50000])
     assert "truncated" in refusal(path)
@@ -67,7 +67,7 @@ def test_reader_takes_any_number_type_and_fixed_length_attributes(tmp_path_facto
     path = write(tmp_path_factory.mktemp("types") / "a.h5", data | stored, format=np.bytes_("hcil-history"))
     with History(path, frames) as history:
         np.testing.assert_array_equal(history.counts(), data["counts"][:frames])
-        np.testing.assert_array_equal(history.jacobian(), data["jacobian"])
+        np.testing.assert_array_equal(history.jacobian()[0], data["jacobian"])
         assert history.dark_current.tolist() == [0.25] * PIXELS
 
 

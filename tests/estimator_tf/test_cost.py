@@ -21,7 +21,14 @@ def make_block(missing=True):
         counts[4, 1] = np.nan
     covariances = (covariance_of(scale * complex_normal(generator, 3, 4)) for scale in (0.2, 0.5))
     prior = Prior(*covariances, *generator.normal(0, 0.1, (2, 3, 2)))
-    samples = Samples(counts, 0.5 * complex_normal(generator, 12, 3), np.array([0, 0.2, 5]), *np.zeros((2, 3)))
+    samples = Samples(
+        counts,
+        0.5 * complex_normal(generator, 12, 3),
+        np.array([0, 0.2, 5]),
+        *np.zeros((2, 3)),
+        np.ones(12),
+        np.ones(()),
+    )
     return Block(samples, prior, 0.4 * complex_normal(generator, 13, 3))
 
 

@@ -1,3 +1,7 @@
+from datetime import datetime, timedelta
+from functools import partial
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
@@ -8,6 +12,9 @@ from hypothesis.extra.numpy import arrays
 from scipy.io import savemat
 
 from hcil_sim.control.efc import real_rows
+from hcil_sim.io import stored
+from hcil_sim.io.errors import require_size
+from hcil_sim.io.history import History
 from synthetic import (
     ACTUATORS,
     DARK,
@@ -19,6 +26,7 @@ from synthetic import (
     images,
     observe,
     read,
+    write,
 )
 
 FRAMES = 70
@@ -193,3 +201,115 @@ def test_bad_sources_are_refused_with_no_output(data, tmp_path, sources, message
     np.save("nan", np.nan * data["jacobian"])
     assert message in run_import(fails=True, **sources)
     assert not list(tmp_path.glob("*out.h5*"))
+
+
+@pytest.mark.parametrize("layout", ["lna", "nal", "rows", "band-blocks", "interleaved"])
+def test_all_bands_are_kept_from_any_layout(data, layout):
+    bands = data["jacobian"] = np.stack([0.6 * data["jacobian"], 0.8j * data["jacobian"]])
+    stored = {"lna": bands, "nal": bands.transpose(1, 2, 0), "rows": np.concatenate(bands)}
+    stored |= {
+        "band-blocks": np.concatenate([part for g in bands for part in (g.real, g.imag)]),
+        "interleaved": real_rows(stored["rows"]),
+    }
+    np.save("jacobian", stored[layout])
+    assert_imported(
+        data,
+        run_import("--wavelengths", "550,600", *["--jacobian-layout", layout] * np.isrealobj(stored[layout])),
+    )
+    assert (read("out.h5")["format_version"], read("out.h5")["wavelengths"].tolist()) == (2, [550, 600])
+
+
+def test_blocks_with_a_band_warns_when_band_blocks_fits_better(data):
+    np.save(
+        "jacobian",
+        np.concatenate([part for g in (data["jacobian"][::-1], data["jacobian"]) for part in (g.real, g.imag)]),
+    )
+    assert "--jacobian-layout band-blocks" in run_import("--jacobian-layout", "blocks", "--band", 2, 2)
+    assert_imported(data, run_import("--jacobian-layout", "band-blocks", "--band", 2, 2))
+    assert read("out.h5")["format_version"] == 1
+
+
+def test_dated_frames_with_their_conditions_in_the_headers(data):
+    seconds, roll = np.where(np.arange(FRAMES) % 3, 20.0, 40.0), np.arange(FRAMES) / 10
+    for k, frame in enumerate(images(data["counts"], MASK)):
+        units = fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(frame / (k + 1))])
+        units[0].header.update(ROLL=roll[k], EXPTIME=1, ISREF=k < 5)
+        units[1].header.update(EXPTIME=seconds[k], KGAIN=k + 1, Z2VAR=k, Z3VAR=2 * k)
+        units.writeto(
+            f"cam_{datetime(2026, 12, 31, 23, 50) + timedelta(seconds=17 * k):%Y-%m-%dT%H-%M-%S}.fits"
+        )
+    flags = "--exposure header:EXPTIME --roll header:ROLL --reference header:ISREF --counts-scale header:KGAIN --flux 2"
+    flags += " --jitter header:Z2VAR --jitter header:Z3VAR --excess-noise 2 --saturation 30"
+    assert "rolls but no star centre" in run_import(*flags.split(), counts="cam_*.fits:1")
+    wanted = {
+        "counts": data["counts"],
+        "exposure": seconds / 20,
+        "roll": roll,
+        "reference": np.arange(FRAMES) < 5,
+        "flux": 2,
+    }
+    wanted |= {
+        "jitter": np.outer(np.arange(FRAMES), [1, 2]),
+        "detector/excess_noise": 2,
+        "detector/saturation": 30,
+    }
+    for name, values in wanted.items():
+        np.testing.assert_allclose(read("out.h5")[name], values, rtol=1e-6, err_msg=name)
+    assert "no value for AIRMASS" in run_import("--flux", "header:AIRMASS", counts="cam_*.fits:1", fails=True)
+    assert "'exposure' is 0" in run_import("--exposure", 0, fails=True)
+    assert "counting_reads allows" in run_import("--counting-reads", 1, fails=True)
+
+
+@pytest.mark.parametrize("base, order", [(0, "row"), (1, "row"), (1, "column")])
+def test_active_actuators_as_indices(data, base, order):
+    walked = ACTIVE.T if order == "column" else ACTIVE
+    maps = np.stack([images(part, walked) for part in np.split(data["commands"], 2, axis=1)], axis=1)
+    np.save("commands", maps.swapaxes(2, 3) if order == "column" else maps)
+    np.savetxt("active.txt", np.flatnonzero(walked) + base)
+    flags = ("--actuator-mask", "active.txt", "--actuator-order", order)
+    output = run_import(*flags, *["--index-base", base] * (order == "column"))
+    assert_imported(data, output)
+    np.testing.assert_array_equal(read("out.h5")["actuator_mask"], [walked, walked])
+
+
+def test_indices_that_may_count_from_either_base_are_refused(data):
+    np.save("commands", np.pad(data["commands"], ((0, 0), (2, 7))))
+    np.save("active", np.arange(2, 54))
+    assert "--index-base" in run_import("--actuator-mask", "active.npy", fails=True)
+    assert_imported(data, run_import("--actuator-mask", "active.npy", "--index-base", 0))
+
+
+@pytest.mark.parametrize("kind", ["npy", "fortran", "frames last", "hdf5", "fits"])
+def test_whole_frames_are_read_in_parts(data, monkeypatch, kind):
+    monkeypatch.setattr(stored, "_VALUES_AT_ONCE", 3000)
+    monkeypatch.setattr(stored, "require_size", partial(require_size, limit=FRAMES * MASK.size - 1))
+    cube = images(data["counts"], MASK)
+    if kind == "hdf5":
+        with h5py.File("cube", "w") as file:
+            file["frames"] = cube
+    elif kind == "fits":
+        fits.writeto("cube", cube.astype(np.uint16))
+    else:
+        with open("cube", "wb") as file:
+            np.save(
+                file,
+                {
+                    "npy": cube,
+                    "fortran": np.asfortranarray(cube),
+                    "frames last": cube.transpose(1, 2, 0).copy(),
+                }[kind],
+            )
+    assert_imported(data, run_import(counts="cube"))
+
+
+def test_a_history_written_by_matlab(data):
+    parts = np.rec.fromarrays([data["jacobian"].real, data["jacobian"].imag], names="real,imag")
+    given = {
+        "jacobian": parts,
+        "dark_current": [[DARK]],
+        "read_noise": np.zeros((PIXELS, 1)),
+        "photons_per_contrast": [[1e8]],
+    }
+    with History(write(Path("m.h5"), data | given, format_version=[[1.0]])) as history:
+        np.testing.assert_array_equal(history.jacobian()[0], data["jacobian"])
+        assert (history.dark_current[5], history.sky.photons_per_contrast) == (DARK, 1e8)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from estimator_tf.low_rank.rank import binned, hidden_modes
-from synthetic import estimate, hcil_estimate, median_error, observe, oracle_error
+from estimator_tf.low_rank import fit
+from synthetic import PIXELS, estimate, hcil_estimate, median_error, observe, oracle_error
 
 
 def scores(result, data):
@@ -35,10 +35,19 @@ def test_the_jacobians_gain_is_fitted(tmp_path, error):
 
 def test_dither_that_the_jacobian_misses_is_not_taken_for_a_glow(tmp_path):
     data = observe()
-    wrong = data["jacobian"] * (1 + 0.3 * np.random.default_rng(0).standard_normal(data["jacobian"].shape[1]))
+    wrong = data["jacobian"] + 0.3 * np.roll(data["jacobian"], (1, 1), axis=(0, 1))
     result = estimate(tmp_path, {**data, "jacobian": wrong}, "low-rank")
     assert result["unexplained_intensity"] > 0.02
     assert abs(np.median(result["incoherent"] - data["truth/incoherent"])) < 0.015
+    assert abs(result["jacobian_gain"] - 1 / np.hypot(1, 0.3)) < 2 * result["jacobian_gain_sigma"]
+
+
+def test_actuator_gains_are_found_with_honest_errors(tmp_path):
+    data, gains = observe(), 1 + 0.3 * np.random.default_rng(0).standard_normal(52).clip(-2, 2)
+    result = estimate(tmp_path, {**data, "jacobian": data["jacobian"] / gains}, "low-rank")
+    errors = result["calibration/actuator_gain"] - gains
+    assert errors.std() < 0.05 and 0.7 < np.std(errors / result["calibration/actuator_gain_sigma"]) < 1.4
+    assert median_error(result["incoherent"], data) < 1.25 * oracle_error(data)
 
 
 def test_the_estimate_is_not_clipped_at_the_dark_current(tmp_path):
@@ -64,13 +73,38 @@ def test_without_dither_sigma_owns_up(tmp_path):
     assert np.median(result["sigma"]) > np.median(estimate(tmp_path, observe(), "low-rank")["sigma"])
 
 
-def test_hidden_modes_are_found_in_noise_and_only_then():
-    generator = np.random.default_rng(0)
-    noise, known = generator.standard_normal((900, 2, 200)), generator.standard_normal((900, 30))
-    wave = np.sin(np.arange(900) / 20)
-    assert hidden_modes(binned(noise), known).shape == (900, 0)
-    (found,) = hidden_modes(binned(noise + 0.15 * wave[:, None, None]), known).T
-    assert abs(np.corrcoef(found, wave)[0, 1]) > 0.8
+@pytest.mark.parametrize("pixels", [slice(5, 6), slice(None)])
+def test_one_pixel_and_no_mask(tmp_path, pixels):
+    data = observe()
+    given = {
+        "counts": data["counts"][:, pixels],
+        "jacobian": data["jacobian"][pixels],
+        "commands": data["commands"],
+    }
+    result = estimate(tmp_path, given | {"dark_current": 0.2}, "low-rank", "--save-field")
+    assert np.mean(np.abs(result["incoherent"] - data["truth/incoherent"][pixels]) < 3 * result["sigma"]) > 0.97
+    assert np.median(result["sigma"]) < 0.1
+    assert np.median(np.abs(result["field"][1:] - data["truth/field"][:, pixels]) ** 2) < 0.05
+
+
+def test_a_lone_speckle_outside_the_span_is_no_planet(tmp_path):
+    data, generator = observe(), np.random.default_rng(0)
+    data["counts"] = generator.poisson(
+        np.abs(data["commands"] @ data["jacobian"].T + 3 * (np.arange(PIXELS) == 99)) ** 2 + 0.35
+    )
+    result = estimate(tmp_path, data, "low-rank")
+    assert abs(result["incoherent"][99] - 0.35) < 3 * result["sigma"][99] < 6
+
+
+def test_a_step_that_is_far_too_long_is_shortened(tmp_path, monkeypatch):
+    data, step_drift = observe(), fit.step_drift
+
+    def overlong(*arguments):
+        step = step_drift(*arguments)
+        return step._replace(change=30 * step.change, toll=30 * step.toll, curvature=30 * step.curvature)
+
+    monkeypatch.setattr(fit, "step_drift", overlong)
+    assert median_error(estimate(tmp_path, data, "low-rank")["incoherent"], data) < 1.3 * oracle_error(data)
 
 
 def test_with_no_commands_at_all_the_estimate_stays_near_the_counts(tmp_path):

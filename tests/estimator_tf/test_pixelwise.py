@@ -98,5 +98,5 @@ def test_a_missing_prior_is_learned_and_announced(tmp_path):
     assert 0.6 < np.median(ratio) < 1.6
     for method, most in (("newton", 1.5), ("low-rank", 1.3), ("ekf", 2.5)):
         result = estimate(tmp_path, bare, method)
-        assert "learning the prior" in result["output"]
+        assert ("learning the prior" in result["output"]) == (method != "low-rank")
         assert median_error(result["incoherent"], data) < most * oracle_error(data)

@@ -1,5 +1,7 @@
 import pickle
+from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -100,3 +102,89 @@ def test_pickles_and_oversized_arrays_are_refused(tmp_path):
     for name, message in (("object.npy", "pickle"), ("a.pkl", "pickle"), ("huge.npy", "limit")):
         with pytest.raises(InputError, match=message):
             read_array(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "frame,a,b,c\n-,nm,nm,nm\n1,1.5,-2,3e-4\n2,4,,6.25\n",
+        "Frame no.;a;b;c;\n7;1,5;-2;3e-4;\n\n8;4;;6,25;\n",
+        "1.5,-2,3e-4\r\r\n# second\r\r\n4,nan,6.25\r\r\n",
+    ],
+)
+def test_units_rows_end_separators_and_harmless_empty_lines(tmp_path, text):
+    (tmp_path / "a.csv").write_bytes(text.encode())
+    np.testing.assert_array_equal(read_array(tmp_path / "a.csv"), TABLE)
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("frame,a\n1,5\n2,5\n4,5\n", "line 4: the first column goes from 2 to 4"),
+        ("frame,a\n1,5\n2,5\n2,5\n", "from 2 to 2"),
+        ("1,2\n3,4\n,\n5,6\n", "line 3: an empty row"),
+        ("1 2\n\n3 4\n5 6\n", "line 2: an empty row"),
+        ("0,5;1.234\n2;3\n", "point in '1.234'"),
+    ],
+)
+def test_a_table_that_would_be_misread_is_refused(tmp_path, text, message):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_array(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("zero, blank", [(0, 0), (0, -1), (32768, -32768)])
+def test_blank_in_integer_fits_is_missing(tmp_path, zero, blank):
+    unit = fits.PrimaryHDU(np.array([[blank, 7]], np.int16))
+    unit.header.update(BZERO=zero, BLANK=blank)
+    unit.writeto(tmp_path / "a.fits")
+    np.testing.assert_array_equal(read_array(tmp_path / "a.fits"), [[np.nan, 7 + zero]])
+
+
+def test_one_extension_per_frame_is_read_by_version(tmp_path):
+    for name, versions in (("a.fits", (2, 1, 3)), ("gap.fits", (1, 2, 4))):
+        frames = [fits.ImageHDU(np.full((2, 3), version), name="SCI", ver=version) for version in versions]
+        fits.HDUList([fits.PrimaryHDU(), *frames]).writeto(tmp_path / name)
+    assert read_array(tmp_path / "a.fits", "SCI")[:, 0, 0].tolist() == [1, 2, 3]
+    with pytest.raises(InputError, match="version 2 to 4"):
+        read_array(tmp_path / "gap.fits")
+
+
+def test_matlab_cells_and_sparse_arrays(tmp_path):
+    frames, cells = np.arange(12.0).reshape(2, 2, 3), np.empty((1, 2), object)
+    cells[0, 0], cells[0, 1] = frames
+    savemat(tmp_path / "old.mat", {"frames": cells})
+    with h5py.File(tmp_path / "new.mat", "w", userblock_size=512) as file:
+        parts = [file.create_dataset(f"#refs#/{k}", data=frame.T).ref for k, frame in enumerate(frames)]
+        file["frames"] = np.array(parts, h5py.ref_dtype)[:, None]
+        file.update({"G/data": [5.0, 6.0], "G/ir": np.uint64([1, 0]), "G/jc": np.uint64([0, 1, 1, 2])})
+        file["G"].attrs["MATLAB_sparse"] = 2
+    with open(tmp_path / "new.mat", "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    for name in ("old.mat", "new.mat"):
+        np.testing.assert_array_equal(read_array(tmp_path / name, "frames"), frames)
+    assert read_array(tmp_path / "new.mat", "G").tolist() == [[0, 0, 6], [5, 0, 0]]
+
+
+def test_links_and_virtual_datasets_are_followed_or_refused(tmp_path):
+    with h5py.File(tmp_path / "raw.h5", "w") as raw, h5py.File(tmp_path / "a.h5", "w") as file:
+        raw["y"], layout = [1.0, 2.0], h5py.VirtualLayout((2,), float)
+        layout[:] = h5py.VirtualSource("raw.h5", "y", (2,))
+        file.create_virtual_dataset("joined", layout)
+        file.update(outside=h5py.ExternalLink("raw.h5", "y"), soft=h5py.SoftLink("/joined"))
+    assert [read_array(tmp_path / "a.h5", name).tolist() for name in ("joined", "outside", "soft")] == [
+        [1, 2]
+    ] * 3
+    (tmp_path / "raw.h5").unlink()
+    for name in ("joined", "outside", "soft"):
+        with pytest.raises(InputError, match="raw.h5.* missing"):
+            read_array(tmp_path / "a.h5", name)
+
+
+def test_hdf5_2s_complex_type_is_read_or_names_the_upgrade():
+    try:
+        values = read_array(Path(__file__).parents[1] / "fixtures" / "native-complex.h5")
+    except InputError as error:
+        assert "Upgrade to an h5py built on HDF5 2.0" in str(error) and h5py.version.hdf5_version_tuple < (2,)
+    else:
+        assert values.tolist() == [1 + 2j, 3 - 4j]

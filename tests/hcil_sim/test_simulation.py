@@ -59,7 +59,7 @@ def test_full_optics_differ_from_linear_only_in_second_order(simulate):
 def test_prior_matches_the_scatter_of_propagated_steps(small_scenario, drift):
     scenario = changed(load_scenario(small_scenario), drift)
     star = Starlight(scenario, prepare_dark_hole(scenario.instrument))
-    flat = np.zeros(star.jacobian.shape[1])
+    flat = np.zeros(star.jacobian.shape[-1])
     steps = []
     for seed in range(600):
         walk = disturbances(scenario.drift, len(flat), np.random.default_rng(seed))
@@ -143,7 +143,7 @@ def test_scenarios_round_trip_and_the_shipped_ones_load(tmp_path):
     (tmp_path / "a.toml").write_text(to_toml(scenario), encoding="utf-16")
     assert load_scenario(tmp_path / "a.toml") == scenario
     shipped = {load_scenario(path) for path in (Path(__file__).parents[2] / "data").glob("*.toml")}
-    assert len(shipped - {Scenario()}) == 3
+    assert len(shipped - {Scenario()}) == 4
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,112 @@
+"""The joint model's pieces, against numerical derivatives, scipy and dense solutions."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.fft import dct
+
+from estimator_tf.compute.sweeps import as_tensors
+from estimator_tf.low_rank import detectors, model
+from estimator_tf.low_rank.modes import Structure, learn_motion
+from estimator_tf.low_rank.walks import smooth
+from hcil_sim.io.jacobian import as_complex, expand, find_span
+from synthetic import complex_normal
+
+
+def single(*values):
+    return [None if each is None else np.array(each, np.float32) for each in values]
+
+
+def camera(read=0.0, excess=1.0, reads=None, saturation=None):
+    return as_tensors(detectors.Camera(*single([[1e-3]], [[read]], excess, reads, saturation)))
+
+
+@pytest.mark.parametrize(
+    "described, count, exact",
+    [
+        ({}, 3, lambda mean: stats.poisson.logpmf(3, mean)),
+        ({"reads": 5}, 2, lambda mean: stats.binom.logpmf(2, 5, 1 - np.exp(-mean / 5))),
+        ({"saturation": 9}, 9, lambda mean: stats.poisson.logsf(8, mean)),
+    ],
+)
+def test_each_detectors_cost_is_its_distributions(described, count, exact):
+    mean = np.linspace(3, 14, 200)
+    found = detectors.fit(camera(**described), *as_tensors(single([[count]], [mean], 1)))
+    np.testing.assert_allclose(np.diff(found.cost[0, ::20]), -np.diff(exact(mean[::20])), rtol=0.03, atol=0.004)
+    np.testing.assert_allclose(found.score[0, 1:-1], np.gradient(found.cost[0], mean)[1:-1], atol=2e-3)
+
+
+@pytest.mark.parametrize("described", [{}, {"read": 0.5, "excess": 2.0}, {"reads": 6}, {"saturation": 4}])
+def test_the_passes_derivatives_are_those_of_its_cost(described):
+    generator = np.random.default_rng(0)
+    normal, root = generator.standard_normal, 0.1 * generator.standard_normal((5, 4, 4))
+    instrument = model.Instrument(*as_tensors(single(0.3 * normal((5, 4, 6)))), camera(**described))
+    counts = np.where(generator.random((5, 16)) < 0.1, np.nan, generator.integers(0, 6, (5, 16)))
+    block = as_tensors(
+        model.Block(
+            *single(counts, *generator.uniform(0.5, 2, (2, 16)), generator.random((16, 2)), normal((16, 3)))
+        )
+    )
+    start = {
+        "static": 0.4 * normal((5, 4)),
+        "wander": 0.1 * normal((5, 4, 3)),
+        "light": np.ones((5, 2)),
+        "moving": normal((16, 6)),
+    }
+
+    def measure(static, wander, light, moving):
+        pixels = model.Pixels(*single(static, wander, light, root @ root.swapaxes(1, 2), np.ones(5)))
+        inputs = as_tensors((pixels, model.Frames(*single(moving, np.linspace(0.5, 1.5, 16)))))
+        return model.Sums(
+            *(part.numpy().astype(float) for part in model.measure(instrument, block, inputs, inputs))
+        )
+
+    sums = measure(**start)
+    slopes = {
+        "static": sums.by_pixel[:, 2:-1],
+        "wander": sums.by_wander,
+        "light": sums.by_pixel[:, :2],
+        "moving": sums.by_coefficients,
+    }
+    for name, slope in slopes.items():
+        step = 0.004 * slope / np.abs(slope).max()
+        up, down = (measure(**start | {name: start[name] + sign * step}).cost.sum() for sign in (1, -1))
+        assert (up - down) / 2 == pytest.approx(np.vdot(slope, step), rel=0.01), name
+
+
+def test_the_smoother_matches_the_dense_posterior():
+    generator = np.random.default_rng(0)
+    weights, evidence, steps = (
+        generator.uniform(0, 2, 30),
+        generator.standard_normal((30, 2)),
+        np.array([0.01, 3]),
+    )
+    means, variances, _ = smooth(evidence, weights, steps)
+    differences = np.diff(np.eye(30), axis=0)
+    for column, step in enumerate(steps):
+        covariance = np.linalg.inv(
+            np.diag(weights) + differences.T @ differences / step + 1e8 * np.outer(weights, weights)
+        )
+        np.testing.assert_allclose(means[:, column], covariance @ evidence[:, column], atol=1e-4)
+        assert variances[column] == pytest.approx(np.average(np.diag(covariance), weights=weights), rel=1e-3)
+
+
+@pytest.mark.parametrize("rank, diffuse", [(0, 0), (3, 0), (0, 0.01)])
+def test_modes_and_a_diffuse_walk_are_found_in_noise_and_only_then(rank, diffuse):
+    generator = np.random.default_rng(1)
+    steps = 0.05 * generator.standard_normal((900, rank)) @ generator.standard_normal((rank, 80))
+    walk = np.cumsum(steps + np.sqrt(diffuse) * generator.standard_normal((900, 80)), axis=0)
+    table = dct(walk + generator.standard_normal(walk.shape), axis=0, norm="ortho")[1:]
+    found = learn_motion(table, np.ones(80), Structure(), False).structure
+    assert (found.rank, found.floor.diffuse) == (rank, pytest.approx(diffuse, rel=0.15, abs=1e-4))
+
+
+def test_the_span_reproduces_a_jacobian_too_large_for_its_first_sketch():
+    generator = np.random.default_rng(0)
+    left = complex_normal(generator, 900, 400) * np.geomspace(1, 1e-3, 400)
+    jacobian = (left @ complex_normal(generator, 400, 1300)).reshape(3, 300, -1).astype(np.complex64)
+    span = find_span(jacobian)
+    assert len(span.sizes) == 800
+    np.testing.assert_allclose(
+        as_complex(expand(span.fields, span.response)), jacobian, atol=1e-3 * np.abs(jacobian).max()
+    )

@@ -1,0 +1,101 @@
+"""Faults that nobody declared are named, and mended where that is plain."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+import estimator_tf
+from synthetic import BRIGHT, as_matlab_walks, hcil_estimate, observe, pulls, write
+
+
+def fit(data, honest=True):
+    result = estimator_tf.fit(data)
+    assert not honest or np.mean(np.abs(pulls(result, data)) < 1.96) > 0.88
+    return result, " ".join(result.warnings)
+
+
+@pytest.mark.parametrize("dropped", [True, False])
+def test_a_slipped_frame_is_named_and_the_rest_left_out(simulated, dropped):
+    data = simulated()
+    data["counts"][555:] = np.roll(data["counts"], -1 if dropped else 1, axis=0)[555:]
+    result, said = fit(data)
+    assert f"the camera {'dropped' if dropped else 'repeated'}" in said
+    assert np.argmax(result.datasets["residuals/left_out"]) == pytest.approx(555, abs=2)
+
+
+@pytest.mark.parametrize("level", [0.0, 0.45, 9.0])
+def test_frames_without_the_star_or_flooded_by_it_are_left_out(simulated, level):
+    data = simulated()
+    data["counts"][300:340] = np.random.default_rng(0).poisson(level, data["counts"][:40].shape)
+    result, said = fit(data)
+    assert (
+        result.datasets["residuals/left_out"][300:340].all()
+        and result.datasets["residuals/left_out"].sum() < 70
+    )
+    assert "frames 300 to 339" in said or "about frames" in said
+
+
+def test_samples_far_below_the_model_are_left_out(simulated):
+    data = simulated(**BRIGHT)
+    data["counts"][100, 20:30], data["counts"][500, 20:30] = -4000, 0
+    assert "20 samples far below the model, in frames 100, 500" in fit(data)[1]
+
+
+def test_warm_and_flickering_pixels_are_named(simulated):
+    data, generator = simulated(), np.random.default_rng(0)
+    data["counts"][:, 40] += generator.poisson(1.5, 800)
+    data["counts"][:, 100] += 6 * (generator.random(800) < 0.2)
+    (result, _), (warm, restless) = (
+        fit(data),
+        (str(tuple(np.argwhere(data["mask"])[n].tolist())) for n in (40, 100)),
+    )
+    assert any("warm" in warning and warm in warning for warning in result.warnings)
+    assert any(
+        "flicker" in warning and restless in warning and "widened" in warning for warning in result.warnings
+    )
+    assert sum(each.snr > 5 for each in result.candidates()) == 1
+
+
+def test_a_misregistered_mirror_is_blamed_on_the_jacobian(simulated):
+    said = fit(simulated(**BRIGHT, control__mirror_shift=0.4) | {"actuator_mask": None}, honest=False)[1]
+    assert "--actuator-mask" in said
+
+
+def test_noise_that_nobody_declared_widens_sigma_and_says_by_how_much(simulated):
+    data = simulated(detector__excess_noise=2)
+    said = fit(data | {"detector/excess_noise": None}, honest=False)[1]
+    assert float(said.partition("σ was widened ")[2].split()[0]) > 1.25
+
+
+@pytest.mark.parametrize(
+    "move, words",
+    [
+        (lambda m: m[:, ::-1], "flipped top to bottom"),
+        (lambda m: m.swapaxes(1, 2), "transposed,"),
+        (lambda m: np.rot90(m, 1, (1, 2)), "turned by 90°"),
+    ],
+)
+def test_a_mirror_that_is_mounted_wrongly_is_named(simulated, move, words):
+    data = simulated(control__mirror_coupling=1e-9)
+    maps = np.zeros((800, *data["actuator_mask"].shape))
+    maps[:, data["actuator_mask"]] = data["commands"]
+    maps[:, 0] = move(maps[:, 0].copy())
+    said = estimator_tf.fit(data | {"commands": maps[:, data["actuator_mask"]]}, "psf-subtraction").warnings
+    assert f"Mirror 1 is {words}" in said[0]
+
+
+def test_a_mask_that_scrambles_the_sky_is_named(simulated):
+    data = simulated()
+    counts, rows = (as_matlab_walks(values, data["mask"]) for values in (data["counts"], data["jacobian"].T))
+    (said,) = estimator_tf.fit(data | {"counts": counts, "jacobian": rows.T}, "psf-subtraction").warnings
+    assert "pixel order does not match the mask" in said
+
+
+def test_strict_sets_the_status_and_the_warning_reaches_fits(tmp_path):
+    data, options = observe(), ("--method", "low-rank", "--strict", "--force", "-o", tmp_path / "r.h5")
+    hcil_estimate("run", write(tmp_path / "history.h5", data), *options)
+    data["counts"][200:230] = 0
+    hcil_estimate("run", write(tmp_path / "history.h5", data), *options, fails=True)
+    hcil_estimate("export", tmp_path / "r.h5", "-o", tmp_path / "r.fits")
+    assert "no starlight in frames 200 to 229" in "".join(fits.getheader(tmp_path / "r.fits")["COMMENT"])
+    assert "residuals" in [axes.get_title() for axes in estimator_tf.load(tmp_path / "r.h5").plot().axes]

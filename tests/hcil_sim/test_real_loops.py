@@ -1,0 +1,115 @@
+"""The controller in several wavelengths, on real detectors, and with the joint filter."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from hcil_sim import InputError, MaintenanceController
+from hcil_sim.detector import binomial, poisson
+from synthetic import complex_normal, covariance_of
+from tools.bound import residual_intensity
+
+GENERATOR = np.random.default_rng(0)
+WAVELENGTHS = np.array([0.95, 1, 1.05])
+JACOBIAN = complex_normal(GENERATOR, 200, 30) + np.multiply.outer(
+    4 * (WAVELENGTHS - 1), complex_normal(GENERATOR, 200, 30)
+)
+JACOBIAN = (JACOBIAN / np.sqrt(90)).astype(np.complex64)
+MODES = 0.03 * JACOBIAN @ GENERATOR.standard_normal((30, 4))
+
+
+def make(bands=slice(None), **options):
+    scale = 1 if bands == slice(None) else np.sqrt(3)
+    covariance = sum(covariance_of(modes) for modes in MODES)
+    wavelengths = np.atleast_1d(WAVELENGTHS[bands])
+    controller = MaintenanceController(
+        scale * JACOBIAN[bands], 0.2, covariance, 0.1 * np.eye(2), seed=0, wavelengths=wavelengths, **options
+    )
+    return controller, scale * JACOBIAN[bands], scale * MODES[bands]
+
+
+def hold(
+    controller,
+    jacobian,
+    modes,
+    frames=range(500),
+    count=lambda photons, rng: rng.poisson(photons),
+    exposure=lambda frame: 1,
+):
+    """Commands and mean speckle intensities."""
+    walk, rows = np.cumsum(np.random.default_rng(1).standard_normal((frames[-1] + 1, 4)), axis=0), []
+    for frame in frames:
+        field = modes @ walk[frame] + jacobian @ (controller.command() + 0.3)
+        speckles = np.sum(np.abs(field.reshape(-1, 200)) ** 2, axis=0)
+        rows.append((controller.command(), speckles.mean()))
+        controller.update(
+            count(exposure(frame) * (speckles + 0.3), np.random.default_rng(frame)), exposure(frame)
+        )
+    return [np.array(column) for column in zip(*rows)]
+
+
+@pytest.mark.parametrize("bands", [1, slice(None)])
+def test_the_joint_loop_holds_a_darker_hole_with_right_wrong_or_no_modes(bands):
+    papers, modes = hold(*make(bands))[1][-200:].mean(), make(bands)[2]
+    assert 0.55 < papers < 0.85
+    assert make(bands)[0].field.shape == modes.shape[:-1]
+    for given in (modes, None, np.roll(modes, 1, axis=-2)):
+        assert hold(*make(bands, method="joint", drift_modes=given))[1][-200:].mean() < 0.35 * papers
+
+
+@pytest.mark.parametrize("method", ["pixel", "joint"])
+@pytest.mark.parametrize(
+    "described, count",
+    [
+        (
+            {},
+            lambda photons, rng: np.where(
+                rng.random(200) < 0.05, np.nan, rng.poisson(photons) + 400 * (rng.random(200) < 0.002)
+            ),
+        ),
+        ({"excess_noise": 2}, lambda photons, rng: rng.gamma(rng.poisson(photons))),
+        ({"counting_reads": 3}, lambda photons, rng: rng.binomial(3, -np.expm1(-photons / 3))),
+        ({"saturation": 4}, lambda photons, rng: np.minimum(rng.poisson(photons), 4)),
+    ],
+)
+def test_real_detectors_and_exposures_leave_the_estimate_unbiased(method, described, count):
+    controller, *bench = make(1, method=method, **described)
+    speckles = hold(controller, *bench, count=count, exposure=lambda frame: (1, 3)[frame // 7 % 2])[1]
+    assert speckles[-200:].mean() < (0.8 if method == "pixel" else 0.25)
+    assert np.median(controller.incoherent) == pytest.approx(0.3, abs=0.06) and controller.recoveries.sum() < 40
+
+
+@pytest.mark.parametrize("method", ["pixel", "joint"])
+def test_a_restored_broadband_controller_goes_on_identically_within_its_limits(tmp_path, method):
+    controller, *bench = make(method=method, upper_limit=1.0, dead_actuators=[2], saturation=50)
+    hold(controller, *bench, range(73))
+    controller.save(tmp_path / "state.h5")
+    commands = hold(MaintenanceController.load(tmp_path / "state.h5"), *bench, range(73, 150))[0]
+    np.testing.assert_allclose(commands, hold(controller, *bench, range(73, 150))[0], atol=1e-5)
+    assert commands.max() == 1 and not commands[:, 2].any()
+
+
+@pytest.mark.parametrize(
+    "name, value",
+    [("method", "best"), ("drift_modes", np.ones((3, 3))), ("excess_noise", 0), ("counting_reads", 1.5)],
+)
+def test_a_wrong_argument_is_named(name, value):
+    with pytest.raises(InputError, match=name):
+        make(**{name: value})
+
+
+def test_each_count_is_the_quantile_of_its_own_number():
+    generator = np.random.default_rng(0)
+    uniform, mean = generator.random(3000), 10 ** generator.uniform(-3, 4, 3000)
+    np.testing.assert_array_equal(poisson(uniform, mean), stats.poisson.ppf(uniform, mean))
+    np.testing.assert_array_equal(
+        binomial(uniform, 7, mean / (1 + mean)), stats.binom.ppf(uniform, 7, mean / (1 + mean))
+    )
+    assert np.mean(poisson(uniform, mean * (1 + 1e-7)) != poisson(uniform, mean)) < 0.002
+
+
+def test_the_bound_matches_the_closed_form_under_a_bright_static_field():
+    information = 100 * 4 * 0.01**2
+    variance = (np.sqrt(1 / 16 + 1 / (2 * information)) - 1 / 4) + 1
+    found = residual_intensity(np.full((100, 1, 1), 0.01), np.full((100, 1), 30.0), 0.0)
+    assert found == pytest.approx(0.01**2 * variance, rel=0.01)
