@@ -54,7 +54,10 @@ class Settings:
 
 
 def estimate(source: Path | h5py.File, output: Path | None, settings: Settings) -> Result:
-    """Check the history and estimate its incoherent light. A result written to `output` is returned less its field."""
+    """Check the history and estimate its incoherent light.
+
+    A result written to `output` is returned less its field.
+    """
     checkpoints = Checkpoints(output, f"{settings.method} {settings.save_field}")
     with History(source, settings.frames) as history:
         require_modelled(history, settings.method)
@@ -169,8 +172,7 @@ def _jointly(history: History, settings: Settings, writer: ResultWriter, checkpo
         writer.store(pixels, {"field": field if history.bands > 1 else field[:, 0]})
     log.info(
         "Drift model: {drift_model}, {rank} learned modes. Jacobian gain: {jacobian_gain:.4f} ± "
-        "{jacobian_gain_sigma:.4f}. Unmodelled starlight taken out: {unexplained_intensity:.4f} photons.".format(
-            **found.attributes
-        )
+        "{jacobian_gain_sigma:.4f}. Unmodelled starlight taken out: "
+        "{unexplained_intensity:.4f} photons.".format(**found.attributes)
     )
     _warn(history, writer, judge(outcome, writer.result(), bool(diagnosis.faults)))

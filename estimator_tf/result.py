@@ -25,7 +25,9 @@ RESULT = Format("hcil-estimate", 1, "`hcil-estimate run`")
 
 
 class Candidate(NamedTuple):
-    """A point source. Its flux is its peak, in photons per pixel per frame; `x` and `y` are in the sky's unit."""
+    """A point source. Its flux is its peak, in photons per pixel per frame; `x` and `y` are in the
+    sky's unit.
+    """
 
     row: float
     column: float
@@ -93,7 +95,9 @@ class Result:
         return self._masked().sky.image(self._search(None, None).image if separate else self.incoherent)
 
     def candidates(self, *, psf: ArrayLike | None = None, fwhm: float | None = None) -> list[Candidate]:
-        """The point sources above 3.5σ, strongest first. `psf`, or a Gaussian `fwhm` pixels wide, replaces the PSF."""
+        """The point sources above 3.5σ, strongest first. `psf`, or a Gaussian `fwhm` pixels wide,
+        replaces the PSF.
+        """
         return self._search(psf, fwhm).candidates
 
     def contrast_curve(
@@ -106,7 +110,10 @@ class Result:
         return separations, limits / (self.sky.photons_per_contrast or 1)
 
     def plot(self, *, psf: ArrayLike | None = None, fwhm: float | None = None) -> "Figure":
-        """The page of `hcil-estimate report`. It belongs to no window: call its `savefig`, or show it in a notebook."""
+        """The page of `hcil-estimate report`.
+
+        It belongs to no window: call its `savefig`, or show it in a notebook.
+        """
         from estimator_tf.report.page import make_report
 
         return make_report([self.matched_to(psf, fwhm)], None, fwhm).figure

@@ -30,7 +30,8 @@ def main() -> None:
     "--dither",
     type=float,
     metavar="PHOTONS",
-    help="Mean intensity that the dither or a probe adds.  [default: ekf 0.5, open-loop 0, probe-ekf 0.75; joint chooses]",
+    help="Mean intensity that the dither or a probe adds.  [default: ekf 0.5, open-loop 0, probe-ekf 0.75; "
+    "joint chooses]",
 )
 @click.option("--recalibrate-every", type=int, metavar="FRAMES", help="0 for never.  [default: 500]")
 @click.option("--optics", type=click.Choice(OPTICS), help="Diffraction, or its linear model.  [default: full]")

@@ -38,7 +38,8 @@ def prepare_dark_hole(instrument: Instrument) -> DarkHole:
         cause = "A narrower band goes deeper." if instrument.bandwidth else ""
         log.warning(
             f"The dark hole stops at a contrast of {hole.contrast.mean():.2g}, short of "
-            f"{instrument.target_contrast:.2g}. {cause or 'The pupil must darken wedges along its x axis (columns).'}"
+            f"{instrument.target_contrast:.2g}. "
+            f"{cause or 'The pupil must darken wedges along its x axis (columns).'}"
         )
     return hole
 

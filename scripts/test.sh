@@ -7,4 +7,5 @@ cd "$ROOT"
 ruff check .
 ruff format --check .
 mypy
-pytest "$@"
+# Two processes with one BLAS thread each are faster than one with two.
+OPENBLAS_NUM_THREADS=1 pytest --numprocesses 2 --dist loadfile "$@"

@@ -34,7 +34,9 @@ def small_scenario(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def simulated(small_scenario, tmp_path_factory):
-    """Datasets of that instrument on linear optics, by scenario keys with `__` for the dot; a fresh copy each time."""
+    """Datasets of that instrument on linear optics, by scenario keys with `__` for the dot; a fresh
+    copy each time.
+    """
 
     @functools.cache
     def run(**changes):

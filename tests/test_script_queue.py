@@ -30,7 +30,8 @@ def test_finish_needs_no_status_that_the_shell_has_forgotten(tmp_path):
 
 def test_runs_that_other_code_made_are_discarded(tmp_path):
     (runs := tmp_path / "runs").mkdir(), (code := tmp_path / "code.py").write_text("a = 1")
-    script = f'source "{Path(__file__).parents[1]}/scripts/stale.sh"; discard_stale "{runs}" name "*.*.*.h5" "{code}"'
+    root = Path(__file__).parents[1]
+    script = f'source "{root}/scripts/stale.sh"; discard_stale "{runs}" name "*.*.*.h5" "{code}"'
 
     def left():
         subprocess.run(["bash", "-c", script], check=True)

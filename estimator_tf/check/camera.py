@@ -26,7 +26,10 @@ def ceiling_faults(excerpt: Excerpt) -> Iterator[str]:
     found = f"No count passes {top:g}, and {at_top / len(counts):.2%} of them sit there"
     thresholded, saturated = f"--counting-reads {top:g}", f"--saturation {top:g}"
     if top == 1 or at_top < below:
-        yield f"{found}. If they are thresholded reads of photon counting, give {thresholded}; if saturated, {saturated}."
+        yield (
+            f"{found}. If they are thresholded reads of photon counting, give {thresholded}; if saturated, "
+            f"{saturated}."
+        )
     else:
         yield f"{found}: the detector saturates. Declare that with {saturated}."
 
@@ -55,7 +58,8 @@ def order_faults(history: History) -> Iterator[str]:
         found = coherence[np.arange(_PROBES), neighbours][neighbours >= 0]
         if len(found) >= 8 and np.median(found) < 0.6 * closest:
             yield (
-                "The pixel order does not match the mask: the Jacobian is not smooth across the image. The fit is "
-                "unharmed, but the sky is scrambled. Import with the other --pixel-order, or check the mask."
+                "The pixel order does not match the mask: the Jacobian is not smooth across the image. The "
+                "fit is unharmed, but the sky is scrambled. Import with the other --pixel-order, or check "
+                "the mask."
             )
             return

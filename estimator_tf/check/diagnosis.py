@@ -65,15 +65,22 @@ def diagnose(history: History) -> Diagnosis:
 
 
 def better_layouts(history: History, rivals: dict[str, np.ndarray]) -> Iterator[str]:
-    """Of the (L, N, A) Jacobians that other layouts of the same file give, those that explain the counts better."""
+    """Of the (L, N, A) Jacobians that other layouts of the same file give, those that explain the
+    counts better.
+    """
     for layout, jacobian in rivals.items():
         own, other = (Excerpt(history, each).fit(slice(None)).significance for each in (None, jacobian))
         if other > max(SIGNIFICANT, own + SIGNIFICANT / 2):
-            yield f"The counts fit the Jacobian's bands better in another order. Import with --jacobian-layout {layout}."
+            yield (
+                "The counts fit the Jacobian's bands better in another order. Import with --jacobian-layout "
+                f"{layout}."
+            )
 
 
 def _drift(excerpt: Excerpt, fit: DitherFit) -> float:
-    """A rough mean tr Σ over the noise's factor: the prior's, or that of the drift which the commands follow."""
+    """A rough mean tr Σ over the noise's factor: the prior's, or that of the drift which the commands
+    follow.
+    """
     prior, field = excerpt.history.drift_covariance, excerpt.field
     found = 0.0 if prior is None else np.trace(prior, axis1=1, axis2=2).mean()
     if fit.significance >= SIGNIFICANT:
@@ -113,9 +120,10 @@ def _scale_faults(fit: DitherFit, mean_count: float, drift: float) -> Iterator[s
     photons = _NOISE_RANGE[0] < fit.noise_ratio < most_noise + WINDOW * drift
     if not photons:
         yield (
-            f"The counts are not in photons, or the detector is not as declared: their variance is {fit.noise_ratio:.2g} "
-            "times its noise. Convert them (--counts-scale, --photons-per-intensity, --dark-subtracted), or declare "
-            "--read-noise, an EMCCD's --excess-noise, or photon counting's --counting-reads."
+            "The counts are not in photons, or the detector is not as declared: their variance is "
+            f"{fit.noise_ratio:.2g} times its noise. Convert them (--counts-scale, --photons-per-intensity, "
+            "--dark-subtracted), or declare --read-noise, an EMCCD's --excess-noise, or photon counting's "
+            "--counting-reads."
         )
     if weak and (photons or not fit.dither):
         yield (

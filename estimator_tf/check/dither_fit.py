@@ -37,8 +37,9 @@ class DitherFit(NamedTuple):
 
 
 def fit_dither(counts: np.ndarray, control_field: np.ndarray, noise: Noise) -> DitherFit:
-    """Fit y = c + 2 Re(F* d) + gain |d|² to (T, n) counts and their (T, m, n) field, with c and F free in each short window.
+    """Fit y = c + 2 Re(F* d) + gain |d|² to (T, n) counts and their (T, m, n) field.
 
+    c and F are free in each short window.
     Windows have equal weight once scaled by their mean count, so bright speckles do not dominate.
     """
     y, d = _windows(counts), np.array([_windows(mode) for mode in control_field.swapaxes(0, 1)])

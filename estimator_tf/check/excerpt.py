@@ -38,7 +38,9 @@ class Excerpt:
                 )
             )
         self.raw, self.field, self.totals, self.samples = map(np.concatenate, zip(*parts))
-        """(T, n) counts as stored and (T, m, n) control field; the (T,) sums and numbers of all pixels' counts."""
+        """(T, n) counts as stored and (T, m, n) control field; the (T,) sums and numbers of all pixels'
+        counts.
+        """
         if not self.samples.any():
             raise history.fault("'counts' is NaN throughout", "Check the counts and their quality flags.")
         self.scale = (conditions.exposure * conditions.flux).astype(np.float32)

@@ -48,7 +48,9 @@ def mixups(pixels: int, mask: np.ndarray | None) -> Iterator[Mixup]:
 
 
 def mirror_mixups(commands: np.ndarray, mask: np.ndarray | None) -> Iterator[tuple[str, np.ndarray]]:
-    """Every way to mount one mirror, or all, the wrong way round; each with the (T, A) commands that then act."""
+    """Every way to mount one mirror, or all, the wrong way round; each with the (T, A) commands that
+    then act.
+    """
     if mask is None:  # One or two full squares are all that the number of actuators can suggest.
         sides = {count: int(np.sqrt(commands.shape[1] / count)) for count in (1, 2)}
         fitting = [(count, side, side) for count, side in sides.items() if count * side**2 == commands.shape[1]]

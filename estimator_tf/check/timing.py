@@ -47,14 +47,16 @@ def bad_stretches(excerpt: Excerpt, whole: DitherFit) -> Iterator[tuple[str, np.
     if fit.significance > SIGNIFICANT and fit.gain > gain / 2:
         bad[_slip(excerpt, frames.start, shift) : frames.stop] = True
         yield (
-            f"In {name_frames(bad)} counts[t] follows commands[t{-shift:+d}]: the camera {'repeated' if shift > 0 else 'dropped'} "
-            f"a frame where they begin. Mend the files.{_LEFT_OUT.replace('them', 'those frames')}",
+            f"In {name_frames(bad)} counts[t] follows commands[t{-shift:+d}]: the camera "
+            f"{'repeated' if shift > 0 else 'dropped'} a frame where they begin. Mend the "
+            f"files.{_LEFT_OUT.replace('them', 'those frames')}",
             bad,
         )
     else:
         bad[frames] = True
         yield (
-            f"The dither does not show in about {name_frames(bad)}: a lost star, or other frames' commands.{_LEFT_OUT}",
+            f"The dither does not show in about {name_frames(bad)}: a lost star, or other frames' "
+            f"commands.{_LEFT_OUT}",
             bad,
         )
 
@@ -71,8 +73,9 @@ def exposure_faults(excerpt: Excerpt, whole: DitherFit) -> Iterator[str]:
     slope, error = change @ pull / (whole.gain * power), np.sqrt(whole.noise_scale / power) / whole.gain
     if slope > max(0.6, SIGNIFICANT * error):
         yield (
-            f"All the light, the dither's too, varies by {np.sqrt(power / information.sum()):.0%} over the run, as it "
-            "does when the exposure or the star's flux changes. Declare them with --exposure or --flux."
+            f"All the light, the dither's too, varies by {np.sqrt(power / information.sum()):.0%} over the "
+            "run, as it does when the exposure or the star's flux changes. Declare them with --exposure or "
+            "--flux."
         )
 
 

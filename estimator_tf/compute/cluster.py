@@ -66,8 +66,8 @@ def connect(address: str) -> Iterator[Cluster]:
                 raise
             cause = str(error) if client and client.status == "running" else "its scheduler is gone"
             raise InputError(
-                f"The cluster at {address} could not finish ({' '.join(cause.split())}). Give it workers that have this "
-                "package and enough memory, and run the command again to resume."
+                f"The cluster at {address} could not finish ({' '.join(cause.split())}). Give it workers that "
+                "have this package and enough memory, and run the command again to resume."
             ) from None
         finally:
             if client is not None:

@@ -25,7 +25,8 @@ _KEEPER = """
 import sys
 said = sys.stdin.buffer.read()
 if not said.endswith(b"\\0loaded"):
-    sys.stderr.buffer.write(said + b"TensorFlow stopped while it was starting. Check its settings, such as XLA_FLAGS.\\n")
+    advice = b"TensorFlow stopped while it was starting. Check its settings, such as XLA_FLAGS.\\n"
+    sys.stderr.buffer.write(said + advice)
 """
 
 

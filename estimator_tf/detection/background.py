@@ -43,7 +43,9 @@ def level_only(images: Images) -> Background:
 
 
 def choose_background(images: Images, values: np.ndarray, scale: float) -> Background:
-    """Add parts while each raises the evidence by more than its penalty; the errors are `scale` times the stated."""
+    """Add parts while each raises the evidence by more than its penalty; the errors are `scale` times
+    the stated.
+    """
     background, places = level_only(images), images.on_sky / images.resolution
     parts = {"a slope": _slopes(places), "clouds": _clouds(places)}
     parts["a ring"] = _ring(places, *_likeliest_ring(images, places, background.weigh(values)))

@@ -117,7 +117,9 @@ def _candidates(search: Search, result: Result) -> list[Candidate]:
 
 
 def _roughness(search: Search) -> float:
-    """Pixel by pixel, with an allowance for the sources' wings, and by the median so that a few do not count."""
+    """Pixel by pixel, with an allowance for the sources' wings, and by the median so that a few do not
+    count.
+    """
     images, sources = search.images, search.sources
     weights = images.weights.diagonal()
     if not (seen := weights > 1e-6 * weights.max()).any():

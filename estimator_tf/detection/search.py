@@ -12,7 +12,10 @@ FIRM_SNR = 4.5
 _MOST_SOURCES, _MOST_DEFECTS = 12, 0.05
 TRUSTED_SCATTER = 1.25
 _SHARPER = 9.0
-"""In χ²: by this much one pixel must beat the PSF to be a defect. Noise does that to one planet in a thousand."""
+"""In χ²: by this much one pixel must beat the PSF to be a defect.
+
+Noise does that to one planet in a thousand.
+"""
 _FALSE_DEFECTS = 1e-6
 """Per map, were the errors Gaussian. Their tails are heavier."""
 
@@ -46,7 +49,10 @@ class Search:
 
     @property
     def _smooth_scale(self) -> float:
-        """The scale for broad patterns. Errors that pixels share do not average down in them, and are no clouds."""
+        """The scale for broad patterns.
+
+        Errors that pixels share do not average down in them, and are no clouds.
+        """
         return self.scale * float(np.sqrt(max(np.median(self._inflation), 1)))
 
     @property

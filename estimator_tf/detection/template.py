@@ -12,7 +12,9 @@ from hcil_sim.io.sky import Sky
 _MARGIN = 3
 _FAINTEST = 3e-3
 _FIRST_RING, _RING_FALL = 1.5, 2.5
-"""Where an unknown PSF's rings begin, in widths of its core, and the power of the distance by which they fade."""
+"""Where an unknown PSF's rings begin, in widths of its core, and the power of the distance by which
+they fade.
+"""
 
 
 @dataclass(frozen=True)

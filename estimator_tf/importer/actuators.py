@@ -49,7 +49,9 @@ def mask_from_indices(
 
 
 def history_mask(masks: list[np.ndarray | None], columns: list[int], order: str) -> np.ndarray | None:
-    """(M, h, w) whose row-major walk is the commands' order, if each source's mask says where all its `columns` sit."""
+    """(M, h, w) whose row-major walk is the commands' order, if each source's mask says where all its
+    `columns` sit.
+    """
     mirrors: list[np.ndarray] = []
     for mask, count in zip(masks, columns):
         if mask is None or mask.ndim < 2 or count % mask.sum():

@@ -1,8 +1,8 @@
 """Finding which axis is which from the arrays' sizes alone.
 
 An array's axes are spelled with t (frame), n (pixel), a (actuator), y and x (image or mirror rows and
-columns), m (mirror), l (wavelength) and c (re/im). Every spelling that fits an array is a reading of it, and the
-import goes on only if exactly one choice of readings agrees on T, N and A.
+columns), m (mirror), l (wavelength) and c (re/im). Every spelling that fits an array is a reading of it, and
+the import goes on only if exactly one choice of readings agrees on T, N and A.
 """
 
 import itertools

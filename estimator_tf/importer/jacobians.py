@@ -46,8 +46,9 @@ def _complex(source: Source, axes: str, layout: str | None, bands: int) -> np.nd
             raise InputError(f"{source.text} is complex. Leave out --jacobian-layout.")
     elif layout is None:
         raise InputError(
-            f"{source} is real, with two rows per pixel. Say how they are ordered: --jacobian-layout interleaved "
-            "(re, im, re, ...), blocks (all re, then all im) or band-blocks (re, im of one band, then of the next)."
+            f"{source} is real, with two rows per pixel. Say how they are ordered: --jacobian-layout "
+            "interleaved (re, im, re, ...), blocks (all re, then all im) or band-blocks (re, im of one band, "
+            "then of the next)."
         )
     elif layout == "band-blocks":
         parts = values.reshape(bands, 2, -1, values.shape[-1])

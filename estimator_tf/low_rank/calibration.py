@@ -106,7 +106,7 @@ class Calibration:
         """From the (T, K') gradient by the leading coefficients, and their (K', K') information per frame."""
         values, gain = state.calibration, float(state.gain)
         size, count, gains = len(information), self.actuators, (1 + values[: self.actuators]).astype(np.float32)
-        pull = sum(gradient[block].T @ fast for block, fast in self._observation.fast_commands())
+        pull = np.asarray(sum(gradient[block].T @ fast for block, fast in self._observation.fast_commands()))
         response, information = (
             np.float32(gain) * self._registered(values)[:size],
             information.astype(np.float32),
@@ -159,7 +159,9 @@ class Calibration:
         return float((slope @ slope - np.trace(matrix)) / power), float(np.sqrt(2 / power))
 
     def step(self, evidence: Evidence, values: np.ndarray, extent: Extent) -> tuple[np.ndarray, float, Extent]:
-        """The step, a bound on the rise of its prior's cost, and the extent with the gains' variance relearned."""
+        """The step, a bound on the rise of its prior's cost, and the extent with the gains' variance
+        relearned.
+        """
         solved = self._solve(evidence, values, extent)
         change = _DAMPING * (solved.values - values)
         toll = float((values + change) @ (change / self._variances(extent)))

@@ -1,4 +1,6 @@
-"""A detector enters the fit only here, as each sample's cost and its two derivatives by the expected photons."""
+"""A detector enters the fit only here, as each sample's cost and its two derivatives by the expected
+photons.
+"""
 
 import math
 from typing import NamedTuple

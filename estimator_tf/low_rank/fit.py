@@ -12,6 +12,7 @@ import numpy as np
 
 from estimator_tf.low_rank.calibration import Calibration, Extent
 from estimator_tf.low_rank.drift import DriftStep, step_drift
+from estimator_tf.low_rank.model import Sums
 from estimator_tf.low_rank.modes import Structure
 from estimator_tf.low_rank.observation import Observation
 from estimator_tf.low_rank.passes import Passes
@@ -22,9 +23,14 @@ from hcil_sim.io.jacobian import expand, turned
 
 MOST_ROUNDS = 60
 _CALM = 2.0
-"""A round is calm if β moves by less than this many errors. Until then the residuals show the start's faults."""
-_CALM_TO_LEARN, _CALM_TO_FIX, _CALM_TO_FIX_PRIOR = 1, 5, 12
-"""Calm rounds before the optional parts are tried, the drift keeps its number of modes, and the static prior stays."""
+"""A round is calm if β moves by less than this many errors.
+
+Until then the residuals show the start's faults.
+"""
+_CALM_TO_LEARN, _CALM_TO_FIX, _CALM_TO_FIX_PRIOR = 1, 5, 30
+"""Calm rounds before the optional parts are tried, the drift keeps its number of modes, and the static
+prior stays.
+"""
 _SHORTER, _MOST_TRIES, _ROUNDING = 0.5, 10, 1.0
 _SETTLED_MEDIAN, _SETTLED_MOST, _SETTLED_PIXEL = 0.015, 0.1, 0.3
 """Steps of β, in standard errors."""
@@ -92,6 +98,11 @@ class JointFit:
             progress = Progress(state, known, first_prior(self.basis, level), level, level < 0)
         self.progress, self.stalled = progress, False
         self.sums = self.passes.measure(progress.state, progress.uncertainty, progress.uncertainty)
+        if not _finite(self.sums):
+            raise self.observation.history.fault(
+                "its counts or fields are too large to fit",
+                "If the loop ran away, use the frames before that (--frames).",
+            )
         if not progress.rounds:
             self._take(
                 _Step(
@@ -127,12 +138,15 @@ class JointFit:
         return max(float(self.sums.misfit.sum() / self.sums.samples.sum()), 1.0)
 
     def _trust(self) -> np.ndarray:
-        """(N,) less for the pixels that fit clearly worse than the median one, so that they mislead no others."""
+        """(N,) less for the pixels that fit clearly worse than the median one, so that they mislead no
+        others.
+        """
         samples, usable = np.maximum(self.sums.samples, 1), self.sums.samples > 0
         misfit = self.sums.misfit / (samples * self.progress.uncertainty.trust)
         detector = self.observation.history.detector
         photons = np.median(self.observation.history.conditions.exposure) * self.observation.level
-        # Rare counts have large squares: ones in faint light, and zeros among thresholded reads in bright light.
+        # Rare counts have large squares: ones in faint light, and zeros among thresholded reads in
+        # bright light.
         rare = detector.excess_noise / photons + np.expm1(
             np.minimum(3 * photons / (detector.counting_reads or np.inf), 20)
         )
@@ -149,7 +163,7 @@ class JointFit:
             uncertainty = before.uncertainty.toward(step.learned.uncertainty, length)
             sums = self.passes.measure(state, uncertainty, before.uncertainty)
             fall = (cost - sums.earlier_cost.sum(dtype=float)) / dispersion - length * step.toll
-            if fall > -_ROUNDING:
+            if fall > -_ROUNDING and _finite(sums):
                 self.progress, self.sums = step.learned._replace(state=state, uncertainty=uncertainty), sums
                 return length, fall
             length *= _SHORTER
@@ -286,6 +300,13 @@ class JointFit:
         slow -= drift.fit.follow(seen)
         changes |= {"coefficients": moved + self._widened(slow), "drift": slow}
         return step.joined(changes, toll, extent=extent)
+
+
+def _finite(sums: Sums) -> bool:
+    """Single precision must also hold the products that a step takes of them."""
+    return all(
+        np.abs(part).max() < 1e18 for part in (sums.cost, sums.by_coefficients, sums.fisher, sums.information)
+    )
 
 
 def _parts(progress: Progress) -> tuple[bool, ...]:

@@ -14,7 +14,10 @@ def matrix_function(matrix: np.ndarray, function: Callable[[np.ndarray], np.ndar
 
 
 def inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """The upper triangular R with R Rᵗ = 1/matrix. The diagonal grows as far as single-precision sums make it need to."""
+    """The upper triangular R with R Rᵗ = 1/matrix.
+
+    The diagonal grows as far as single-precision sums make it need to.
+    """
     for lift in (1e-4, 1e-2, 1.0):
         try:
             return dtrtri(cholesky(matrix, check_finite=False), overwrite_c=True)[0]

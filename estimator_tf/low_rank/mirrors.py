@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 FIGURES = ("shift_x", "shift_y", "rotation", "coupling", "gain")
-"""In pitches along the columns and rows, degrees from x toward y, the share added to each neighbour, and to all."""
+"""In pitches along the columns and rows, degrees from x toward y, the share added to each neighbour,
+and to all.
+"""
 _KERNEL = [(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1)]
 
 
@@ -35,7 +37,7 @@ def mirror_errors(response: np.ndarray, mask: np.ndarray) -> Iterator[MirrorErro
         along_x, along_y = maps @ _derivative(width).T, _derivative(height) @ maps
         y, x = np.indices(active.shape) - np.argwhere(active).mean(axis=0)[:, None, None]
         radius = max(np.hypot(x, y)[active].max(), 1)
-        changes = [
+        changes: list[tuple[np.ndarray, tuple[float, ...]]] = [
             (along_x, (1, 0, 0, 0, 0)),
             (along_y, (0, 1, 0, 0, 0)),
             ((x * along_y - y * along_x) / radius, (0, 0, np.degrees(1 / radius), 0, 0)),

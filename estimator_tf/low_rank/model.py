@@ -50,7 +50,9 @@ class Pixels(NamedTuple):
     covariance: tf.Tensor
     """(N, 2L, 2L) P."""
     trust: tf.Tensor
-    """(N,) factor on the pixel's cost: 1, or less where its residuals are too large for the detector's noise."""
+    """(N,) factor on the pixel's cost: 1, or less where its residuals are too large for the detector's
+    noise.
+    """
 
 
 class Frames(NamedTuple):

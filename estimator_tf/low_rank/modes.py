@@ -87,8 +87,10 @@ def learn_motion(table: np.ndarray, information: np.ndarray, last: Structure, fi
 def _find_modes(
     table: np.ndarray, information: np.ndarray, omega: np.ndarray, floor: Floor, kept: Structure | None
 ) -> _Modes:
-    """Principal components above the noise's, with shapes shrunk toward the prior of a step of the actuators."""
-    informative, found = information > _INFORMATIVE * information.max(), []
+    """Principal components above the noise's, with shapes shrunk toward the prior of a step of the
+    actuators.
+    """
+    informative, found = ~(information < _INFORMATIVE * information.max()), []
     for depth in [kept.depth] if kept else sorted({min(depth, len(table)) for depth in _DEPTHS}):
         variance = floor.variance(omega[:depth], information)
         columns = np.ones(informative.sum())
@@ -110,7 +112,9 @@ def _find_modes(
 
 
 def _components(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Left singular vectors, and by how much each value passes what unit noise in the rest of the table gives."""
+    """Left singular vectors, and by how much each value passes what unit noise in the rest of the table
+    gives.
+    """
     wide = len(table) <= table.shape[1]
     squares, vectors = np.linalg.eigh(table @ table.T if wide else table.T @ table)
     values, vectors = np.sqrt(np.maximum(squares[::-1], 1e-12)), vectors[:, ::-1]
@@ -137,7 +141,9 @@ def _fit_floor(
 
 
 def _fit_variances(power: np.ndarray, count: np.ndarray, patterns: np.ndarray) -> tuple[np.ndarray, float]:
-    """The θ ≥ 0 for which `count` normals of variance 1 + θ·patterns likeliest sum to `power`, and the deviance."""
+    """The θ ≥ 0 for which `count` normals of variance 1 + θ·patterns likeliest sum to `power`, and the
+    deviance.
+    """
     patterns, power, count = patterns.reshape(len(patterns), -1), power.ravel(), count.ravel()
     sizes = np.maximum(power.sum() - count.sum(), 1) / (patterns @ count + 1e-300)
     for _ in range(40):

@@ -139,7 +139,7 @@ class Observation:
         least = 1e-3 * max(rates.mean(), 1e-6)
         self.levels = np.maximum(rates.T, least)
         """(N, V) mean intensity."""
-        self.usable = self.exposures[:, np.isfinite(self.terms.rolls)].any(axis=1)
+        self.usable = np.asarray(self.exposures[:, np.isfinite(self.terms.rolls)].any(axis=1))
         """(N,) whether the pixel saw the target."""
         self.level = np.maximum(
             np.sum(rates * exposures, axis=0) / np.maximum(exposures.sum(axis=0), 1e-9), least
@@ -147,7 +147,9 @@ class Observation:
         """(N,) mean intensity over all views."""
 
     def _needed_dimensions(self) -> int:
-        """Enough for the commands, and for a drift as large as they are that falls off as the mirrors' reach."""
+        """Enough for the commands, and for a drift as large as they are that falls off as the mirrors'
+        reach.
+        """
         energy = np.einsum("t,tk,tk->k", self.weights, self.control, self.control) / len(self.weights)
         level, squares = np.median(self.level[self.usable]), self.whole_span.sizes**2
         tails = np.maximum(energy, (energy.sum() + self.level.sum()) * squares / squares.sum())[::-1].cumsum()

@@ -22,7 +22,10 @@ _WORTH_DRAWING = 0.04
 _NUDGE, _SIGNIFICANT = 0.05, 5.0
 _UNSEEN = 0.5
 _FEEDBACK = 2.0
-"""A draw moves the drift with the pixels held. Their answer moves the drift again, and about doubles the variance."""
+"""A draw moves the drift with the pixels held.
+
+Their answer moves the drift again, and about doubles the variance.
+"""
 _UNEVENNESS = 0.25
 """The relative error granted, in any one pixel, to the starlight that is inferred rather than fitted."""
 
@@ -39,7 +42,9 @@ class Photometry(NamedTuple):
     fitted: np.ndarray
     """(N,) the part that the errors of the fitted field make."""
     uneven: float
-    """The r.m.s. light that the Jacobian's strength, where it varies across the image, had left in the median pixel."""
+    """The r.m.s. light that the Jacobian's strength, where it varies across the image, had left in the
+    median pixel.
+    """
 
 
 def measure_light(
@@ -53,7 +58,7 @@ def measure_light(
     squares = np.einsum("nls,nls->ns", static, static)
     starlight = squares.mean(axis=1) + missed.intensity * missed.shape
     errors = squares.mean(axis=1, keepdims=True) - squares
-    fitted = np.mean((shared[:, 0] + terms.flux[0] * errors) ** 2, axis=1)
+    fitted = np.mean((shared[:, :views].mean(axis=1) + terms.flux[0] * errors) ** 2, axis=1)
     errors += np.outer(missed.shape, missed.error * generator.standard_normal(count))
     if any(fit.progress.extent):
         errors += _calibration_errors(
@@ -73,7 +78,7 @@ def measure_light(
     shared += (doubt[..., None] * generator.standard_normal((pixels, 1, count))).astype(np.float32)
     light, own = fit.light + correction - np.outer(starlight, flux), posterior.light_covariance
     shared += (drifting := _drift_errors(fit, fit.posterior, own[:, 0, 0] + fitted, count, generator))
-    fitted += np.mean(drifting[:, 0] ** 2, axis=1)
+    fitted += np.mean(drifting[:, :views].mean(axis=1) ** 2, axis=1)
     found = Photometry(
         light[:, :views],
         own[:, :views, :views],
@@ -88,7 +93,9 @@ def measure_light(
 
 
 def _uneven_gain(fit: JointFit, posterior: StaticPosterior) -> tuple[np.ndarray, np.ndarray, float]:
-    """The (N, J) change of β and its error, if the pixels ask for gains of their own, as under a poor flat field."""
+    """The (N, J) change of β and its error, if the pixels ask for gains of their own, as under a poor
+    flat field.
+    """
     usable, dispersion = fit.observation.usable, fit.dispersion
     gradient = fit.sums.by_pixel / dispersion
     gradient[:, -1] += fit.progress.uncertainty.walking * fit.sums.blurring / dispersion

@@ -1,7 +1,7 @@
 """Frames that the fit cannot explain although it explains the others."""
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import binary_closing, uniform_filter1d
 
 from estimator_tf.low_rank.outcome import FrameSums
 
@@ -31,4 +31,5 @@ def bad_frames(sums: FrameSums) -> np.ndarray:
             # A stretch that stands out convicts only those of its frames that share its fault.
             guilty = sign * (alone - usual) > np.abs(share) / 2
             bad |= (sign * z > _SIGNIFICANT * scatter) & (np.abs(share) > _PLAIN) & guilty
-    return bad & seen
+    # Within a bad stretch, a frame that passes does so by luck.
+    return (bad | binary_closing(bad, np.ones(_STRETCH // 2))) & seen

@@ -48,7 +48,12 @@ class Uncertainty(NamedTuple):
     """(N,)."""
 
     def toward(self, other: "Uncertainty", length: float) -> "Uncertainty":
-        return Uncertainty(*(now + length * (then - now) for now, then in zip(self[:-1], other)), other.trust)
+        return Uncertainty(
+            self.covariance + length * (other.covariance - self.covariance),
+            self.scale + length * (other.scale - self.scale),
+            self.walking + length * (other.walking - self.walking),
+            other.trust,
+        )
 
 
 def slow_part(series: np.ndarray, weights: np.ndarray, frames: float) -> np.ndarray:

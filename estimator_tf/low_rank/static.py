@@ -78,9 +78,9 @@ def first_prior(basis: StaticBasis, level: np.ndarray) -> StaticPrior:
 
 
 def sure_part(observation: Observation, coefficients: np.ndarray) -> np.ndarray:
-    """(N, 2L, 2L) maps from each pixel's moving field to one with only its covariance above the slowest cosines.
+    """(N, 2L, 2L) maps from each pixel's moving field to one with its covariance above the slowest cosines.
 
-    s is found by its beat with that field. But the drift's modes are fitted, so the slow beat is theirs to shape.
+    s is found by its beat with that field. But the drift's modes are fitted, so they shape the slow beat.
     """
     fields, root = observation.span.fields, np.sqrt(observation.weights[:, None], dtype=np.float32)
     rooted = coefficients * root
@@ -182,7 +182,9 @@ class StaticPosterior:
         return 1 - np.sum(self._root[:-1] ** 2, axis=1) / self._prior.spanned[self._basis.groups]
 
     def own_gains(self, static: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For a gain of each pixel's own, with its β and s free: the (N,) evidence and information, and β's (N, J) slope."""
+        """For a gain of each pixel's own, with its β and s free: the (N,) evidence and information, and
+        β's (N, J) slope.
+        """
         terms, reduced = self._lever.shape[1], self._reduced
         loose = np.eye(static.shape[1]) / (np.mean(static**2) + self._prior.remainder[0] + 1e-30)
         follows = -np.linalg.solve(reduced[:, :-1, :-1] + loose, reduced[:, :-1, -1:])
@@ -192,7 +194,9 @@ class StaticPosterior:
         return evidence, (change.swapaxes(1, 2) @ reduced @ change).ravel(), light[:, :terms]
 
     def unseen(self, static: np.ndarray) -> np.ndarray:
-        """(N,) intensity of the (N, 2L) s that the pixel's own counts could not have found: the span infers it."""
+        """(N,) intensity of the (N, 2L) s that the pixel's own counts could not have found: the span
+        infers it.
+        """
         information, axes = np.linalg.eigh(self._reduced[:, :-1, :-1])
         squares = np.einsum("nlk,nl->nk", axes, static) ** 2
         return np.sum(squares / (1 + np.maximum(information, 0) * squares.mean(axis=0)), axis=1)

@@ -31,7 +31,9 @@ def cosines(weights: np.ndarray) -> np.ndarray:
 def step_wander(
     wander: np.ndarray, gradient: np.ndarray, fisher: np.ndarray, frames: int, step_variance: float
 ) -> WanderStep:
-    """From the (N, 2L, R) wander, the cost's gradient by it, and the (N, 2L, 2L) information in a mean frame."""
+    """From the (N, 2L, R) wander, the cost's gradient by it, and the (N, 2L, 2L) information in a mean
+    frame.
+    """
     information, axes = np.linalg.eigh(fisher)
     information = np.maximum(information, 0)[..., None]
     omega, count = stiffness(frames), wander.shape[-1]

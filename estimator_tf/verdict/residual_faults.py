@@ -12,6 +12,7 @@ from estimator_tf.low_rank.outcome import Outcome
 SIGNIFICANT = 6.0
 _NONLINEAR = 0.03
 """Less than this may be the optics' doing rather than the detector's."""
+_LARGEST_SQUARE = 16.0
 _MATTERS = 0.3
 """Of a pixel's σ."""
 _NOISE_RANGE = (0.85, 1.2)
@@ -27,7 +28,9 @@ def residual_faults(outcome: Outcome) -> Iterator[str]:
 
 
 def _variation(pull: np.ndarray, information: np.ndarray) -> tuple[float, float]:
-    """The r.m.s. of a (T,) relative error beyond its noise, and its significance; in single frames or stretches."""
+    """The r.m.s. of a (T,) relative error beyond its noise, and its significance; in single frames or
+    stretches.
+    """
     found = []
     for width in (1, 16):
         sums, weights = (
@@ -35,8 +38,9 @@ def _variation(pull: np.ndarray, information: np.ndarray) -> tuple[float, float]
         )
         sums, weights = sums[weights > 0], weights[weights > 0]
         excess = np.sum(sums**2 / weights - 1)
+        capped = np.sum(np.minimum(sums**2 / weights, _LARGEST_SQUARE) - 1)
         found.append(
-            (excess / np.sqrt(3 * max(len(sums), 1)), np.sqrt(max(excess, 0) / (weights.sum() + 1e-30)))
+            (capped / np.sqrt(3 * max(len(sums), 1)), np.sqrt(max(excess, 0) / (weights.sum() + 1e-30)))
         )
     significance, size = max(found)
     return float(size), float(significance)
@@ -52,28 +56,31 @@ def _changing_exposure(outcome: Outcome) -> str | None:
     if steady @ frames.fast_pull < 0.5 * steady**2 @ frames.fast_information:
         return _glow(f"by {size:.0%} of the light")
     return (
-        f"All the light varies by {size:.0%} from frame to frame, as it does when the exposure or the star's flux "
-        "changes. Declare them with --exposure or --flux."
+        f"All the light varies by {size:.0%} from frame to frame, as it does when the exposure or the star's "
+        "flux changes. Declare them with --exposure or --flux."
     )
 
 
 def _glow(size: str) -> str:
     return (
-        f"A glow that the dither does not beat with comes and goes, {size}. Its mean passes for sky. The likely "
-        "cause is pointing jitter: give its telemetry with --jitter. An undeclared band (--wavelengths), stray light "
-        "or a small change of exposure (--exposure) looks alike."
+        f"A glow that the dither does not beat with comes and goes, {size}. Its mean passes for sky. The "
+        "likely cause is pointing jitter: give its telemetry with --jitter. An undeclared band "
+        "(--wavelengths), stray light or a small change of exposure (--exposure) looks alike."
     )
 
 
 def _wrong_jacobian(outcome: Outcome) -> str | None:
-    """What the dither does beyond the Jacobian's word shows as missed starlight, or as a field new in every frame."""
+    """What the dither does beyond the Jacobian's word shows as missed starlight, or as a field new in
+    every frame.
+    """
     missed = outcome.missed + outcome.white_field
     if missed < 2 * outcome.error:
         return None
     return (
-        f"The Jacobian misses {missed:.2g} photons of starlight, {missed / (outcome.dither + missed):.1%} of the "
-        "dither's. It is likely outdated or misregistered: measure it again, or give --actuator-mask so that the "
-        "mirrors' registration is fitted. Else check the flat field, or give --wavelengths if the light spans a band."
+        f"The Jacobian misses {missed:.2g} photons of starlight, {missed / (outcome.dither + missed):.1%} of "
+        "the dither's. It is likely outdated or misregistered: measure it again, or give --actuator-mask so "
+        "that the mirrors' registration is fitted. Else check the flat field, or give --wavelengths if the "
+        "light spans a band."
     )
 
 
@@ -93,8 +100,9 @@ def _shared_pattern(outcome: Outcome) -> str | None:
     if abs(pattern.mean()) > 0.4 * np.sqrt(np.mean(pattern**2)):
         return _glow(f"by {size:.1f} times the photon noise")
     return (
-        f"The pixels share a pattern that changes in time and that the model lacks, at {size:.1f} times the photon "
-        "noise. Check for an undeclared band (--wavelengths), rolls (--roll) or jitter (--jitter), or a jump of the optics."
+        f"The pixels share a pattern that changes in time and that the model lacks, at {size:.1f} times the "
+        "photon noise. Check for an undeclared band (--wavelengths), rolls (--roll) or jitter (--jitter), or "
+        "a jump of the optics."
     )
 
 
@@ -111,8 +119,8 @@ def _nonlinear_response(outcome: Outcome) -> str | None:
     if share > 0:
         return f"The brightest samples are {share:.0%} above the model. Correct the detector's non-linearity."
     return (
-        f"The brightest samples are {-share:.0%} below the model, as when the detector saturates (--saturation) or "
-        "its reads are thresholded for photon counting (--counting-reads)."
+        f"The brightest samples are {-share:.0%} below the model, as when the detector saturates "
+        "(--saturation) or its reads are thresholded for photon counting (--counting-reads)."
     )
 
 
@@ -120,12 +128,14 @@ def _wrong_noise(outcome: Outcome) -> str | None:
     ratio = outcome.noise_ratio
     if ratio > _NOISE_RANGE[1]:
         return (
-            f"The counts' variance is {ratio:.2g} times the declared detector's. Give an EMCCD's excess noise with "
-            "--excess-noise or the read noise with --read-noise, or convert the counts to photons (--counts-scale)."
+            f"The counts' variance is {ratio:.2g} times the declared detector's. Give an EMCCD's excess noise "
+            "with --excess-noise or the read noise with --read-noise, or convert the counts to photons "
+            "(--counts-scale)."
         )
     if ratio < _NOISE_RANGE[0]:
         return (
-            f"The counts' variance is only {ratio:.2g} times the declared detector's. If the reads are thresholded "
-            "for photon counting give --counting-reads; otherwise check --counts-scale and --excess-noise."
+            f"The counts' variance is only {ratio:.2g} times the declared detector's. If the reads are "
+            "thresholded for photon counting give --counting-reads; otherwise check --counts-scale and "
+            "--excess-noise."
         )
     return None

@@ -9,8 +9,9 @@ from estimator_tf.inputs.wording import name_frames, name_pixels
 from estimator_tf.low_rank.outcome import Outcome
 from estimator_tf.result import Result
 from estimator_tf.verdict.residual_faults import SIGNIFICANT, residual_faults
+from hcil_sim.io.console import log
 
-_WIDENED = 1.15
+_WIDENED, _FEW = 1.15, 8
 _WEAK_DITHER = 1.5
 """The static field's and the drift's errors then outweigh the photon noise."""
 _CHROMATIC = 3.0
@@ -31,20 +32,27 @@ def judge(outcome: Outcome, result: Result, named: bool) -> list[str]:
 
 
 def _left_out(outcome: Outcome, result: Result) -> Iterator[str]:
-    if outcome.dropped.any():
+    """A few frames or samples lost, as in a burst of the loop, cast no doubt, and are only mentioned."""
+    if 0 < outcome.dropped.sum() < _FEW:
+        log.info(f"Left out {name_frames(outcome.dropped)}, which the model cannot explain.")
+    elif outcome.dropped.any():
         yield (
-            f"Left out {name_frames(outcome.dropped)}, which the model cannot explain. Check there for a closed "
-            "shutter, a lost star, a jolt, or commands that belong to other frames."
+            f"Left out {name_frames(outcome.dropped)}, which the model cannot explain. Check there for a "
+            "closed shutter, a lost star, a jolt, or commands that belong to other frames."
         )
-    if outcome.low_samples.any():
+    if 0 < outcome.low_samples.sum() < _FEW:
+        log.info(f"Left out {outcome.low_samples.sum()} sample(s) far below the model.")
+    elif outcome.low_samples.any():
         yield (
             f"Left out {outcome.low_samples.sum()} samples far below the model, in "
-            f"{name_frames(outcome.low_samples > 0)}. Such are the rows after a cosmic ray; flag them with --quality."
+            f"{name_frames(outcome.low_samples > 0)}. Such are the rows after a cosmic ray; flag them with "
+            "--quality."
         )
     if len(restless := np.flatnonzero(outcome.trust < _WIDENED**-2)):
         yield (
-            f"The counts flicker more than the noise allows in {name_pixels(restless, result.sky.mask)}, so σ was "
-            f"widened there, up to {outcome.trust.min() ** -0.5:.3g} times. Flag flickering pixels with --quality."
+            f"The counts flicker more than the noise allows in {name_pixels(restless, result.sky.mask)}, so σ "
+            f"was widened there, up to {outcome.trust.min() ** -0.5:.3g} times. Flag flickering pixels with "
+            "--quality."
         )
 
 
@@ -52,14 +60,20 @@ def _model_faults(outcome: Outcome, result: Result, explained: bool) -> Iterator
     assert result.sigma is not None
     gain = result.attributes["jacobian_gain"]
     if np.mean(~result.converged[outcome.usable]) > _MOST_UNSETTLED or not outcome.settled:
-        yield "The fit did not settle, so the estimate may be off by more than σ. Look for a fault in the history."
+        yield (
+            "The fit did not settle, so the estimate may be off by more than σ. Look for a fault in the "
+            "history."
+        )
     if not explained and not _GAIN_RANGE[0] < gain < _GAIN_RANGE[1]:
-        yield f"The counts ask for a Jacobian {gain:.2g} times as large, which was used. Check --jacobian-scale."
+        yield (
+            f"The counts ask for a Jacobian {gain:.2g} times as large, which was used. Check --jacobian-scale."
+        )
     # In a band σ allows for the light that the dither hardly reaches, and more dither would not mend that.
     if not explained and not outcome.broadband and outcome.dither_penalty > _WEAK_DITHER:
         yield (
-            f"The dither was too weak to tell planet from speckle well: σ is {outcome.dither_penalty:.1f} times the "
-            "photon noise, and the estimate may be biased by as much as σ. Use a dither as bright as the speckles."
+            f"The dither was too weak to tell planet from speckle well: σ is {outcome.dither_penalty:.1f} "
+            "times the photon noise, and the estimate may be biased by as much as σ. Use a dither as bright "
+            "as the speckles."
         )
     # With rolls or a reference star that light is taken off again.
     if (
@@ -69,8 +83,9 @@ def _model_faults(outcome: Outcome, result: Result, explained: bool) -> Iterator
         and len(result.datasets["views/roll"]) == 1
     ):
         yield (
-            f"Much starlight changes with wavelength in ways that the dither hardly reaches: σ is {outcome.dither_penalty:.1f} "
-            "times the photon noise, and rests on a prior. Dig deeper, narrow the band, or add rolls or a reference star."
+            "Much starlight changes with wavelength in ways that the dither hardly reaches: σ is "
+            f"{outcome.dither_penalty:.1f} times the photon noise, and rests on a prior. Dig deeper, narrow "
+            "the band, or add rolls or a reference star."
         )
     yield from _map_faults(result, explained, outcome.broadband)
 
@@ -82,8 +97,9 @@ def _map_faults(result: Result, explained: bool, broadband: bool) -> Iterator[st
     detection = None if result.sky.mask is None else detect(result)
     if detection and detection.defects and detection.roughness == 1:
         yield (
-            f"Hot, warm or cold: {name_pixels(np.sort(detection.defects), result.sky.mask)}, unlike the neighbours and "
-            "too sharp for a source. Searches leave them out. Correct --dark-current there, or flag them with --quality."
+            f"Hot, warm or cold: {name_pixels(np.sort(detection.defects), result.sky.mask)}, unlike the "
+            "neighbours and too sharp for a source. Searches leave them out. Correct --dark-current there, "
+            "or flag them with --quality."
         )
     scores = ((result.incoherent - result.dark_current) / result.sigma)[np.isfinite(result.sigma)]
     if detection and detection.roughness > 1:
@@ -93,12 +109,12 @@ def _map_faults(result: Result, explained: bool, broadband: bool) -> Iterator[st
             else "If the light spans a band, give --wavelengths"
         )
         yield (
-            f"The map is {detection.roughness:.1f} times as rough as σ allows. Unless the sky is that crowded, "
-            f"starlight that the dither cannot reach passes for sky. {band}; for jitter give --jitter; and rolls or a "
-            "reference star remove the rest."
+            f"The map is {detection.roughness:.1f} times as rough as σ allows. Unless the sky is that "
+            f"crowded, starlight that the dither cannot reach passes for sky. {band}; for jitter give "
+            "--jitter; and rolls or a reference star remove the rest."
         )
     elif np.sum(scores < -3) > 0.05 * len(scores) + SIGNIFICANT / 2:
         yield (
-            f"The estimate is over 3σ below the dark current in {np.mean(scores < -3):.0%} of the pixels. Check "
-            "--dark-current and --dark-subtracted, and that the counts are in photons."
+            f"The estimate is over 3σ below the dark current in {np.mean(scores < -3):.0%} of the pixels. "
+            "Check --dark-current and --dark-subtracted, and that the counts are in photons."
         )

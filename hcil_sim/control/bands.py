@@ -6,7 +6,10 @@ from hcil_sim.io.jacobian import as_real, covariance_of
 from hcil_sim.io.prior import Prior
 
 _CHROMATIC_START = 0.5
-"""The share of the initial field that is unrelated between wavelengths. A dig leaves what the mirrors cannot make."""
+"""The share of the initial field that is unrelated between wavelengths.
+
+A dig leaves what the mirrors cannot make.
+"""
 _PIXELS_AT_ONCE = 128
 
 

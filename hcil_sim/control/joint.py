@@ -107,7 +107,9 @@ class JointFilter:
         self.clock = np.array([0.0, 0, 0, _PRIOR_WINDOWS])
         """Frames in all, since the covariance moved and since the last upset; and the weight of `drift`."""
         self.caution = np.array([1.0, 1.0])
-        """From 0 to 1, how far the control is to spare the weak modes; and the running mean surprise of all pixels."""
+        """From 0 to 1, how far the control is to spare the weak modes; and the running mean surprise of
+        all pixels.
+        """
         self.watch = Watch(np.ones(pixels), np.trace(prior.initial_covariance, axis1=1, axis2=2).astype(float))
         self.recoveries = np.zeros(pixels, int)
         self._spread()
@@ -161,7 +163,8 @@ class JointFilter:
             np.where(used, innovation, 0.0),
         )
         if self._guard:
-            # A count grows with the square of the error, so one that surprises would overshoot, and further each time.
+            # A count grows with the square of the error, so one that surprises would overshoot, and
+            # further each time.
             weight /= np.fmax(alarm / _BOLDEST, 1) * np.maximum(self.watch.surprise / _CALM_PIXEL, 1)
         slope = (2 * flux * np.sqrt(weight))[:, None].astype(np.float32) * field
         self.fisher += slope[:, :, None] * slope[:, None]
@@ -183,7 +186,9 @@ class JointFilter:
                 self._recover(lost)
 
     def _heed(self, surprises: np.ndarray) -> None:
-        """An error of the Jacobian scatters the large strokes of weak modes over the hole, and surprises all pixels."""
+        """An error of the Jacobian scatters the large strokes of weak modes over the hole, and
+        surprises all pixels.
+        """
         caution, surprise = self.caution
         surprise += (surprises.mean() - surprise) / _WINDOW if len(surprises) else 0
         limit = _CALM_SURPRISE + np.sqrt(3 / max(len(surprises), 1))
@@ -209,7 +214,9 @@ class JointFilter:
                 residual = residual - length * (stiff + project(self.fields, slope * seen[:, None]))
 
     def _advance_covariance(self, frames: float) -> None:
-        """Run the Riccati equation over some frames, in coordinates where Q is 1 and the information diagonal."""
+        """Run the Riccati equation over some frames, in coordinates where Q is 1 and the information
+        diagonal.
+        """
         if (
             self.clock[2] > 3 * _WINDOW
         ):  # Sooner after the start or an upset, the estimate moves to find the field.
@@ -243,7 +250,10 @@ class JointFilter:
         self._spread()
 
     def _recover(self, lost: np.ndarray) -> None:
-        """Make the field in those pixels as unsure as they are too bright. The dither grows, and finds it again."""
+        """Make the field in those pixels as unsure as they are too bright.
+
+        The dither grows, and finds it again.
+        """
         rows, depth = self.fields[lost].reshape(-1, len(self.mean)).astype(float), self.fields.shape[1]
         # The least fields that have unit values there.
         fields = np.linalg.solve(rows.T @ rows + 0.1 * self._share[lost].min() * np.eye(len(self.mean)), rows.T)

@@ -18,7 +18,9 @@ from hcil_sim.io.errors import InputError
 from hcil_sim.io.jacobian import find_span
 
 _RAMP_FRAMES, _CAUTIOUS = 60, 3e-3
-"""The joint loop brings its control in over these frames, and from this regularisation, since its first estimates are poor."""
+"""The joint loop brings its control in over these frames, and from this regularisation, since its first
+estimates are poor.
+"""
 
 
 class MaintenanceController:
@@ -37,13 +39,15 @@ class MaintenanceController:
         seed: of the dither.
         drift_mean, initial_mean: (N, 2) means that go with the covariances.
         regularization: EFC's α, over the largest eigenvalue of GᵗG. By default 1e-4, or 1e-5 if joint.
-        recalibrate_every: frames between shifts of the nominal setting; 0 for never. By default 500, or 0 if joint.
+        recalibrate_every: frames between shifts of the nominal setting; 0 for never. By default 500,
+            or 0 if joint.
         estimate_incoherent: the three-state filter; if false, the intensity stays at the dark current.
         guard: recover pixels that lose lock and ignore wild counts; if false, the paper's filter.
         read_noise: (N,) electrons r.m.s.
         lower_limit, upper_limit: (A,) bounds on the command.
         dead_actuators: indices or (A,) mask of the actuators that do not move.
-        method: "pixel", the paper's filter in each pixel, or "joint", one filter for all, which holds a darker hole.
+        method: "pixel", the paper's filter in each pixel, or "joint", one filter for all, which
+            holds a darker hole.
         wavelengths: (L,) in any unit. The joint method needs them if there are several.
         drift_modes: (N, r) or (L, N, r); the field's step per frame is these times unit normals. The joint
             method learns what they miss.

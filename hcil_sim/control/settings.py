@@ -10,7 +10,7 @@ from hcil_sim.io.conditions import Detector, check_detector, check_wavelengths
 from hcil_sim.io.errors import InputError
 from hcil_sim.io.prior import Prior, require_covariance
 
-_DEFAULTS = {
+_DEFAULTS: dict[str, dict[str, Any]] = {
     "pixel": {"dither": 0.5, "regularization": 1e-4, "recalibrate_every": 500},
     "joint": {"dither": None, "regularization": 1e-5, "recalibrate_every": 0},
 }

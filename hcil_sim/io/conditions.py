@@ -39,7 +39,8 @@ class Detector:
         if self.counting_reads and (wrong := (counts < 0) | (counts > self.counting_reads)).any():
             raise InputError(
                 f"{source} has a count of {counts[wrong][0]:g}, but counting_reads allows 0 to "
-                f"{self.counting_reads}. Give the plain sum of the thresholded reads, or correct counting_reads."
+                f"{self.counting_reads}. Give the plain sum of the thresholded reads, or correct "
+                "counting_reads."
             )
 
     def photons(self, counts: np.ndarray) -> np.ndarray:

@@ -29,8 +29,8 @@ def _chosen(units: fits.HDUList, path: Path, name: str | None) -> list[int]:
     for version, following in zip(versions, versions[1:]):
         if len(set(versions)) > 1 and following != version + 1:
             raise InputError(
-                f"{path}: {title} goes from version {version} to {following}, so a frame is missing or repeated. "
-                "Restore it, or put a frame of NaN in its place."
+                f"{path}: {title} goes from version {version} to {following}, so a frame is missing or "
+                "repeated. Restore it, or put a frame of NaN in its place."
             )
     return chosen
 

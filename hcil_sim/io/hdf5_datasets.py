@@ -61,9 +61,9 @@ def open_dataset(file: h5py.Group, name: str, source: str) -> h5py.Dataset | Non
 
 def _needs_upgrade(name: str, source: str) -> InputError:
     return InputError(
-        f"{source}: '{name}' has a newer type, such as HDF5 2.0's complex numbers, than h5py {h5py.__version__} "
-        f"with HDF5 {h5py.version.hdf5_version} reads. Upgrade to an h5py built on HDF5 2.0, or save the real "
-        "and imaginary parts apart."
+        f"{source}: '{name}' has a newer type, such as HDF5 2.0's complex numbers, than h5py "
+        f"{h5py.__version__} with HDF5 {h5py.version.hdf5_version} reads. Upgrade to an h5py built on HDF5 "
+        "2.0, or save the real and imaginary parts apart."
     )
 
 
@@ -78,10 +78,8 @@ def _require_sources(dataset: h5py.Dataset, name: str, source: str, depth: int =
             continue
         given = Path(filename)
         tries = [home] if filename == "." else [given] * given.is_absolute()
-        tries += [
-            Path(folder, given.name if given.is_absolute() else given)
-            for folder in (*filter(None, prefixes), home.parent, ".")
-        ]
+        folders = [*map(Path, filter(None, prefixes)), home.parent, Path()]
+        tries += [folder / (given.name if given.is_absolute() else given) for folder in folders]
         path = next((each for each in tries if each.is_file()), None)
         if path is not None and h5py.is_hdf5(path):
             with h5py.File(path, "r") as file:

@@ -9,7 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 _DEEPEST = 2e-5
-"""Of the largest singular value. A dig leaves what the mirrors reach worst, so the static field goes this deep."""
+"""Of the largest singular value.
+
+A dig leaves what the mirrors reach worst, so the static field goes this deep.
+"""
 _FIRST_WIDTH, _OVERSAMPLING = 384, 16
 
 

@@ -46,8 +46,10 @@ class Sky:
     def assumptions(self) -> list[str]:
         """What stands in for the geometry that was not recorded."""
         unknown = {
-            "No star centre is recorded (--star-center), so offsets count from the image's centre.": self.star_center,
-            "No plate scale is recorded (--pixels-per-lambda-over-d), so offsets are in pixels, and λ/D is taken "
+            "No star centre is recorded (--star-center), so offsets "
+            "count from the image's centre.": self.star_center,
+            "No plate scale is recorded (--pixels-per-lambda-over-d), so offsets are in pixels, and λ/D is "
+            "taken "
             f"as {_USUAL_SAMPLING:g} pixels.": self.pixels_per_lambda_over_d,
         }
         return [text for text, known in unknown.items() if not known]

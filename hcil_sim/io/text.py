@@ -144,8 +144,9 @@ def _require_order(path: Path, rows: list[Row], counter: np.ndarray, even: bool)
     if wrong.any():
         at = int(wrong.argmax())
         raise InputError(
-            f"{path}, line {rows[at + 1][0]}: the first column goes from {counter[at]:g} to {counter[at + 1]:g}, so a "
-            "row is missing or out of place, and later rows would meet the wrong frames. Restore it, or fill it with NaN."
+            f"{path}, line {rows[at + 1][0]}: the first column goes from {counter[at]:g} to "
+            f"{counter[at + 1]:g}, so a row is missing or out of place, and later rows would meet the wrong "
+            "frames. Restore it, or fill it with NaN."
         )
 
 
@@ -180,8 +181,8 @@ def _require_clear_separators(path: Path, rows: list[Row]) -> None:
     unclear = points or (commas if all(_THOUSANDS.fullmatch(cell) for _, cell in commas) else [])
     if unclear:
         raise InputError(
-            f"{path}, line {unclear[0][0]}: the {'point' if points else 'comma'} in {unclear[0][1]!r} may mark decimals "
-            "or thousands. Save the table with decimal points and no thousands separators."
+            f"{path}, line {unclear[0][0]}: the {'point' if points else 'comma'} in {unclear[0][1]!r} may "
+            "mark decimals or thousands. Save the table with decimal points and no thousands separators."
         )
 
 

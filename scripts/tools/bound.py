@@ -6,6 +6,7 @@ The bound is that of Pogorelyuk et al. 2021 (arXiv:2108.03269).
 import json
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -18,7 +19,7 @@ from hcil_sim.scenario_file import changed
 from hcil_sim.starlight import Starlight
 
 _STEPS = (0.03, 0.1, 0.3)
-_LOOPS = {
+_LOOPS: dict[str, Any] = {
     "the paper's loop": {},
     "joint": {"control.controller": "joint"},
     "joint, modes given": {"control.controller": "joint", "control.known_modes": True},
@@ -26,7 +27,9 @@ _LOOPS = {
 
 
 def residual_intensity(modes: np.ndarray, static: np.ndarray, incoherent: float, rounds: int = 600) -> float:
-    """The mean intensity that (N, 2L, r) modes, each with a unit step, leave on top of the (N, 2L) static field."""
+    """The mean intensity that (N, 2L, r) modes, each with a unit step, leave on top of the (N, 2L)
+    static field.
+    """
     generator, size = np.random.default_rng(0), modes.shape[-1]
     covariance, step, powers = np.eye(size), np.eye(size), []
     for _ in range(rounds):

@@ -1,4 +1,6 @@
-"""Roll and reference subtraction of the mean images, as an observer would do them without a model of the field."""
+"""Roll and reference subtraction of the mean images, as an observer would do them without a model of
+the field.
+"""
 
 from pathlib import Path
 

@@ -1,9 +1,12 @@
-"""`low-rank` under declared conditions, undeclared faults and none. Usage: conditions TABLE OUTPUT.json SEED..."""
+"""`low-rank` under declared conditions, undeclared faults and none.
+
+Usage: conditions TABLE OUTPUT.json SEED...
+"""
 
 import json
 import logging
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -74,7 +77,7 @@ def declared(seeds: list[int]) -> Rows:
             )
 
 
-def _calibration(data: Data, found: Data) -> Iterator[str]:
+def _calibration(data: Data, found: Mapping[str, np.ndarray]) -> Iterator[str]:
     if "truth/actuator_gain" in data:
         pulls = (found["calibration/actuator_gain"] - data["truth/actuator_gain"]) / found[
             "calibration/actuator_gain_sigma"

@@ -29,7 +29,7 @@ def _gaussian(x: tf.Tensor, y: tf.Tensor, mean: np.ndarray, covariance: np.ndarr
 
 def plain_cost(block: Block, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
     """(N,) J of a (T+1, N) field x + iy, for a block with no missing sample and no read noise."""
-    (counts, control, dark_current, _, _), prior = block.samples, block.prior
+    (counts, control, dark_current, *_), prior = block.samples, block.prior
     speckles = tf.square(x[1:] + _single(control.real)) + tf.square(y[1:] + _single(control.imag))
     expected = tf.maximum(_single(dark_current), tf.reduce_mean(_single(counts) - speckles, axis=0)) + speckles
     return (

@@ -144,7 +144,9 @@ def false_alarms(runs: Runs) -> Rows:
 
 
 def planets(runs: Runs) -> Rows:
-    """The strongest candidate in broadband light, and under Roman's conditions beside the classical subtractions."""
+    """The strongest candidate in broadband light, and under Roman's conditions beside the classical
+    subtractions.
+    """
     for name in ("band", "roman"):
         for seed in runs.seeds:
             result = runs.result(name, seed, "low-rank", runs.lengths(name, "low-rank")[-1])

@@ -238,7 +238,10 @@ def test_dated_frames_with_their_conditions_in_the_headers(data):
         units.writeto(
             f"cam_{datetime(2026, 12, 31, 23, 50) + timedelta(seconds=17 * k):%Y-%m-%dT%H-%M-%S}.fits"
         )
-    flags = "--exposure header:EXPTIME --roll header:ROLL --reference header:ISREF --counts-scale header:KGAIN --flux 2"
+    flags = (
+        "--exposure header:EXPTIME --roll header:ROLL --reference header:ISREF --counts-scale header:KGAIN "
+        "--flux 2"
+    )
     flags += " --jitter header:Z2VAR --jitter header:Z3VAR --excess-noise 2 --saturation 30"
     assert "rolls but no star centre" in run_import(*flags.split(), counts="cam_*.fits:1")
     wanted = {

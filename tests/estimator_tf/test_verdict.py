@@ -37,8 +37,8 @@ def test_frames_without_the_star_or_flooded_by_it_are_left_out(simulated, level)
 
 def test_samples_far_below_the_model_are_left_out(simulated):
     data = simulated(**BRIGHT)
-    data["counts"][100, 20:30], data["counts"][500, 20:30] = -4000, 0
-    assert "20 samples far below the model, in frames 100, 500" in fit(data)[1]
+    data["counts"][100, 20:30], data["counts"][500, 20:140:12] = -4000, -20
+    assert "samples far below the model, in frames 100, 500" in fit(data)[1]
 
 
 def test_warm_and_flickering_pixels_are_named(simulated):
@@ -57,7 +57,7 @@ def test_warm_and_flickering_pixels_are_named(simulated):
 
 
 def test_a_misregistered_mirror_is_blamed_on_the_jacobian(simulated):
-    said = fit(simulated(**BRIGHT, control__mirror_shift=0.4) | {"actuator_mask": None}, honest=False)[1]
+    said = fit(simulated(**BRIGHT, control__mirror_shift=0.15) | {"actuator_mask": None}, honest=False)[1]
     assert "--actuator-mask" in said
 
 
