@@ -1,7 +1,7 @@
 """Frames that the fit cannot explain although it explains the others."""
 
 import numpy as np
-from scipy.ndimage import binary_closing, uniform_filter1d
+from scipy.ndimage import binary_closing, binary_propagation, uniform_filter1d
 
 from estimator_tf.low_rank.outcome import FrameSums
 
@@ -31,5 +31,8 @@ def bad_frames(sums: FrameSums) -> np.ndarray:
             # A stretch that stands out convicts only those of its frames that share its fault.
             guilty = sign * (alone - usual) > np.abs(share) / 2
             bad |= (sign * z > _SIGNIFICANT * scatter) & (np.abs(share) > _PLAIN) & guilty
-    # Within a bad stretch, a frame that passes does so by luck.
+    # A bad stretch goes on through the frames that are nearer to having none of the dither's light than all.
+    unlit = sums.fast_pull < -sums.fast_information / 2
+    bad = binary_propagation(bad, mask=bad | unlit | ~seen)
+    # Within it, a frame that passes does so by luck.
     return (bad | binary_closing(bad, np.ones(_STRETCH // 2))) & seen

@@ -130,7 +130,8 @@ def _wrong_noise(outcome: Outcome) -> str | None:
         return (
             f"The counts' variance is {ratio:.2g} times the declared detector's. Give an EMCCD's excess noise "
             "with --excess-noise or the read noise with --read-noise, or convert the counts to photons "
-            "(--counts-scale)."
+            "(--counts-scale). "
+            "In bright light an outdated Jacobian looks alike."
         )
     if ratio < _NOISE_RANGE[0]:
         return (

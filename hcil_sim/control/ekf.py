@@ -58,6 +58,8 @@ class Camera(NamedTuple):
                 variance / share,
             )
         alarm = innovation * innovation / np.maximum(variance, _FAINT * detector.excess_noise**2)
+        if reads:  # A pixel whose reads stay all 1 is blind. No count can surprise it, yet it has lost lock.
+            alarm = np.where(counts >= reads, np.maximum(alarm, _LOST_LOCK + 1), alarm)
         return innovation / exposure, variance / exposure**2, alarm
 
 

@@ -53,6 +53,7 @@ class MaintenanceController:
             method learns what they miss.
         excess_noise: the counts' variance over their mean; 2 for an EMCCD.
         counting_reads: thresholded reads summed in each count; 0 if the reads are not thresholded.
+            Keep the light well under a photon per read: the loop cannot see a pixel whose reads are all 1.
         saturation: (N,) a count at this level or above means "at least this".
     """
 

@@ -15,7 +15,7 @@ CONDITIONS = {
     "flux": {"schedule__flux_variation": 0.5},
     "jitter": {"scene__jitter_glow": 0.4, "schedule__memory_frames": 30},
     "detector/excess_noise": {"detector__excess_noise": 2},
-    "detector/counting_reads": {"detector__counting_reads": 2},
+    "detector/counting_reads": {"detector__counting_reads": 6},
     "detector/saturation": {**BRIGHT, "detector__saturation": 220},
 }
 
@@ -24,6 +24,9 @@ CONDITIONS = {
 def test_a_declared_condition_gives_honest_errors_and_a_hidden_one_those_or_a_warning(simulated, name):
     data = simulated(**CONDITIONS[name])
     result = estimator_tf.fit(data, save_field=True)
+    assert data["truth/mean_speckle_intensity"][-200:].mean() < 4 * np.median(
+        data["truth/mean_speckle_intensity"][:200]
+    )
     assert data["format_version"] == 2 and result.warnings == []
     assert 0.65 < pulls(result, data).std() < 1.25 and abs(np.median(pulls(result, data))) < 0.5
     assert result.datasets["field"].shape == data["ekf/field"].shape

@@ -28,11 +28,12 @@ def test_frames_without_the_star_or_flooded_by_it_are_left_out(simulated, level)
     data = simulated()
     data["counts"][300:340] = np.random.default_rng(0).poisson(level, data["counts"][:40].shape)
     result, said = fit(data)
-    assert (
-        result.datasets["residuals/left_out"][300:340].all()
-        and result.datasets["residuals/left_out"].sum() < 70
-    )
-    assert "frames 300 to 339" in said or "about frames" in said
+    left_out = np.flatnonzero(result.datasets["residuals/left_out"])
+    if level == 0.45:  # One frame of these few pixels barely shows the star, so the ends are uncertain.
+        assert np.isin(left_out, range(300, 340)).sum() >= 35 and len(left_out) < 45 and "a lost star" in said
+    else:
+        assert np.isin(range(300, 340), left_out).all() and len(left_out) < 70
+        assert "frames 300 to 339" in said or "about frames" in said
 
 
 def test_samples_far_below_the_model_are_left_out(simulated):
@@ -56,9 +57,11 @@ def test_warm_and_flickering_pixels_are_named(simulated):
     assert sum(each.snr > 5 for each in result.candidates()) == 1
 
 
-def test_a_misregistered_mirror_is_blamed_on_the_jacobian(simulated):
-    said = fit(simulated(**BRIGHT, control__mirror_shift=0.15) | {"actuator_mask": None}, honest=False)[1]
-    assert "--actuator-mask" in said
+def test_starlight_that_the_jacobian_misses_is_warned_of(simulated):
+    data = simulated(**BRIGHT)
+    errors = np.random.default_rng(0).normal(0, 0.15, (*data["jacobian"].shape, 2)) @ [1, 1j]
+    said = fit(data | {"jacobian": data["jacobian"] * (1 + errors)}, honest=False)[1]
+    assert "outdated" in said and "Jacobian" in said
 
 
 def test_noise_that_nobody_declared_widens_sigma_and_says_by_how_much(simulated):
