@@ -8,4 +8,4 @@ ruff check .
 ruff format --check .
 mypy
 # Two processes with one BLAS thread each are faster than one with two.
-OPENBLAS_NUM_THREADS=1 pytest --numprocesses 2 --dist loadfile "$@"
+OPENBLAS_NUM_THREADS=1 pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder "$@"

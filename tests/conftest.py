@@ -14,6 +14,11 @@ settings.load_profile("seeded")
 load_tensorflow()
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest file goes first, so that no worker is left with it at the end."""
+    items.sort(key=lambda item: item.path.name != "test_end_to_end.py")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     os.environ["HCIL_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
