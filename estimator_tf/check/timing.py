@@ -65,12 +65,16 @@ def exposure_faults(excerpt: Excerpt, whole: DitherFit) -> Iterator[str]:
     """An exposure scales the dither's light along with the mean count. Speckles and glows leave it alone."""
     pull, information = whole.by_window
     counts = excerpt.counts[: len(pull) * WINDOW].reshape(len(pull), -1)
-    levels = np.nansum(counts, axis=1, dtype=float) / np.sum(~np.isnan(counts), axis=1).clip(1)
+    samples = np.sum(~np.isnan(counts), axis=1).clip(1)
+    levels = np.nansum(counts, axis=1, dtype=float) / samples
     if whole.significance < SIGNIFICANT or not (mean := np.average(levels, weights=information)) > 0:
         return
     change = levels / mean - 1
     power = information @ change**2 + 1e-300
-    slope, error = change @ pull / (whole.gain * power), np.sqrt(whole.noise_scale / power) / whole.gain
+    # A window that caught more photons by chance has more of the dither's too, like a longer exposure.
+    chance = excerpt.history.detector.excess_noise * (information @ (np.abs(levels) / samples)) / mean**2
+    slope = (change @ pull / whole.gain - chance) / power
+    error = np.sqrt(whole.noise_scale / power) / whole.gain
     if slope > max(0.6, SIGNIFICANT * error):
         yield (
             f"All the light, the dither's too, varies by {np.sqrt(power / information.sum()):.0%} over the "

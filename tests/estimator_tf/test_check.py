@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import estimator_tf
 from hcil_sim.control.efc import real_rows
 from synthetic import MASK, PIXELS, as_matlab_walks, hcil_estimate, observe, write
 
@@ -74,3 +75,12 @@ def test_faint_and_bright_sources_raise_no_warning(tmp_path, brightness):
     data = {name: values for name, values in observe().items() if not name.startswith("prior")}
     counts = np.random.default_rng(0).poisson(brightness * (data["truth/speckle_intensity"] + 0.3))
     assert warnings(tmp_path, {**data, "counts": counts, "jacobian": brightness**0.5 * data["jacobian"]}) == []
+
+
+def test_photon_noise_in_faint_light_is_not_taken_for_a_changing_exposure():
+    generator = np.random.default_rng(0)
+    jacobian = generator.normal(0, 0.1, (32, 8, 2)) @ [1, 1j]
+    commands = generator.standard_normal((40_000, 8))
+    counts = generator.poisson(np.abs(commands @ jacobian.T) ** 2 + 0.02)
+    history = {"counts": counts, "commands": commands, "jacobian": jacobian, "dark_current": 0.02}
+    assert estimator_tf.fit(history, "psf-subtraction").warnings == []
