@@ -83,4 +83,4 @@ def test_photon_noise_in_faint_light_is_not_taken_for_a_changing_exposure():
     commands = generator.standard_normal((40_000, 8))
     counts = generator.poisson(np.abs(commands @ jacobian.T) ** 2 + 0.02)
     history = {"counts": counts, "commands": commands, "jacobian": jacobian, "dark_current": 0.02}
-    assert estimator_tf.fit(history, "psf-subtraction").warnings == []
+    assert estimator_tf.fit(history | {"reference_intensity": np.zeros(32)}, "psf-subtraction").warnings == []
