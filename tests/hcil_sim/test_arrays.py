@@ -46,6 +46,11 @@ def test_complex_text_from_matlab_and_numpy(tmp_path):
         ("1,234;5\n2;7\n", "thousands"),
         ("", "no table"),
         ("1,2\n#DIV/0!,3\n4,5\n", "line 2: .#DIV/0!"),
+        ("frame,a\n1,5\n2,5\n4,5\n", "line 4: the first column goes from 2 to 4"),
+        ("frame,a\n1,5\n2,5\n2,5\n", "from 2 to 2"),
+        ("1,2\n3,4\n,\n5,6\n", "line 3: an empty row"),
+        ("1 2\n\n3 4\n5 6\n", "line 2: an empty row"),
+        ("0,5;1.234\n2;3\n", "point in '1.234'"),
     ],
 )
 def test_an_unclear_table_is_refused(tmp_path, text, message):
@@ -115,22 +120,6 @@ def test_pickles_and_oversized_arrays_are_refused(tmp_path):
 def test_units_rows_end_separators_and_harmless_empty_lines(tmp_path, text):
     (tmp_path / "a.csv").write_bytes(text.encode())
     np.testing.assert_array_equal(read_array(tmp_path / "a.csv"), TABLE)
-
-
-@pytest.mark.parametrize(
-    "text, message",
-    [
-        ("frame,a\n1,5\n2,5\n4,5\n", "line 4: the first column goes from 2 to 4"),
-        ("frame,a\n1,5\n2,5\n2,5\n", "from 2 to 2"),
-        ("1,2\n3,4\n,\n5,6\n", "line 3: an empty row"),
-        ("1 2\n\n3 4\n5 6\n", "line 2: an empty row"),
-        ("0,5;1.234\n2;3\n", "point in '1.234'"),
-    ],
-)
-def test_a_table_that_would_be_misread_is_refused(tmp_path, text, message):
-    (tmp_path / "a.csv").write_text(text)
-    with pytest.raises(InputError, match=message):
-        read_array(tmp_path / "a.csv")
 
 
 @pytest.mark.parametrize("zero, blank", [(0, 0), (0, -1), (32768, -32768)])
