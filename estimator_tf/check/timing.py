@@ -18,13 +18,15 @@ _LEFT_OUT = " low-rank leaves them out; for other methods set their counts to Na
 
 def bad_stretches(excerpt: Excerpt, whole: DitherFit) -> Iterator[tuple[str, np.ndarray]]:
     """Each fault, with its (T,) frames."""
+    if not whole.dither:
+        return
     pull, information = whole.by_window
     parts = [
         (p.sum(), i.sum()) for p, i in zip(np.array_split(pull, _PARTS), np.array_split(information, _PARTS))
     ]
     sure = [p / i for p, i in parts if p > SIGNIFICANT * np.sqrt(i * whole.noise_scale)]
     gain = float(np.median(sure)) if sure else whole.gain * (whole.significance > SIGNIFICANT)
-    if not gain > 0 or not whole.dither:
+    if not gain > 0:
         return
     if (blank := _blank_frames(excerpt, gain * whole.dither)).any():
         yield (

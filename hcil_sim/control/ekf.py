@@ -31,6 +31,14 @@ class Camera(NamedTuple):
     read_noise: np.ndarray | float = 0.0
     detector: Detector = Detector()
 
+    @property
+    def can_be_blinded(self) -> bool:
+        return bool(self.detector.counting_reads or self.detector.saturates)
+
+    def blinded(self, counts: np.ndarray) -> np.ndarray:
+        """(N,) the samples that are saturated, or whose thresholded reads are all 1."""
+        return counts >= np.minimum(self.detector.saturation, self.detector.counting_reads or np.inf)
+
     def compare(
         self, counts: np.ndarray, expected: np.ndarray, doubt: np.ndarray, exposure: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -58,8 +66,8 @@ class Camera(NamedTuple):
                 variance / share,
             )
         alarm = innovation * innovation / np.maximum(variance, _FAINT * detector.excess_noise**2)
-        if reads:  # A pixel whose reads stay all 1 is blind. No count can surprise it, yet it has lost lock.
-            alarm = np.where(counts >= reads, np.maximum(alarm, _LOST_LOCK + 1), alarm)
+        if self.can_be_blinded:  # No count can surprise a pixel that stays blind, yet it has lost lock.
+            alarm = np.where(self.blinded(counts), np.maximum(alarm, _LOST_LOCK + 1), alarm)
         return innovation / exposure, variance / exposure**2, alarm
 
 
@@ -106,17 +114,18 @@ class PixelFilter:
     ) -> None:
         """The prior's arrays have 2L components."""
         zero = np.zeros(len(prior.drift_mean))
-        self._camera, self._guard = Camera(dark_current + zero, read_noise, detector or Detector()), guard
+        self.camera, self._guard = Camera(dark_current + zero, read_noise, detector or Detector()), guard
         self._incoherent_initial = INCOHERENT_INITIAL_VARIANCE * estimate_incoherent
         self._drift_mean = np.vstack([prior.drift_mean.T, zero])
         self._drift = _bordered(prior.drift_covariance, INCOHERENT_STEP_VARIANCE * estimate_incoherent)
-        self.mean = np.vstack([prior.initial_mean.T, self._camera.dark_current])
+        self.mean = np.vstack([prior.initial_mean.T, self.camera.dark_current])
         """(2L + 1, N)."""
         self.covariance = _bordered(prior.initial_covariance, self._incoherent_initial)
         """(2L + 1, 2L + 1, N)."""
         self.watch = Watch(zero + 1, np.trace(prior.initial_covariance, axis1=1, axis2=2).astype(float))
         self.recoveries = np.zeros(len(zero), int)
         """(N,) how often the guard has restarted each pixel."""
+        self._blind = zero > 0
         self.surprise, self.predicted_variance = zero, zero + 1
         """(N,) the last frame's squared normalised innovation, NaN where missing, and its normaliser."""
 
@@ -138,24 +147,37 @@ class PixelFilter:
         return self.mean[-1].copy()
 
     def update(
-        self, counts: np.ndarray, control_field: np.ndarray, exposure: float = 1.0, flux: float = 1.0
+        self,
+        counts: np.ndarray,
+        control_field: np.ndarray,
+        exposure: float = 1.0,
+        flux: float = 1.0,
+        undithered: np.ndarray | None = None,
     ) -> None:
-        """Take in one frame's (N,) counts, NaN where missing, exposed with the (L N,) field G u."""
+        """Take in one frame's (N,) counts, NaN where missing, exposed with the (L N,) field G u.
+
+        `undithered` is that field less the dither's. Blind pixels restart from it, and so leave the
+        mirrors to their neighbours. With the dither each restart would be a step of a random walk.
+        """
         mean, covariance = self.mean, self.covariance
         mean += self._drift_mean
         covariance += self._drift
-        control = np.concatenate([control_field.real, control_field.imag]).reshape(len(mean) - 1, -1)
+        control = self._rows(control_field)
         field = mean[:-1] + control
         slope = 2 * flux * field
         pull = np.einsum("ijn,jn->in", covariance[:, :-1], slope) + covariance[:, -1]
-        expected = np.maximum(mean[-1], self._camera.dark_current) + flux * np.einsum("in,in->n", field, field)
+        expected = np.maximum(mean[-1], self.camera.dark_current) + flux * np.einsum("in,in->n", field, field)
         doubt = np.einsum("in,in->n", slope, pull[:-1]) + pull[-1]
         if self._guard:
             expected += flux * np.trace(covariance[:-1, :-1])
             doubt += 2 * flux**2 * np.einsum("ijn,ijn->n", covariance[:-1, :-1], covariance[:-1, :-1])
-        innovation, variance, alarm = self._camera.compare(counts, expected, doubt, exposure)
+        innovation, variance, alarm = self.camera.compare(counts, expected, doubt, exposure)
         self.surprise, self.predicted_variance = innovation * innovation / variance, variance
         used = believed(alarm, self._guard)
+        if self._guard and self.camera.can_be_blinded:
+            # A string of blind samples says only once that the pixel is bright, and never in which phase.
+            blind = self.camera.blinded(counts)
+            used, self._blind = used & ~(blind & self._blind), blind
         gain = pull * (used / variance)
         mean += gain * np.where(used, innovation, 0.0)
         root = pull * np.sqrt(used / variance)  # Keeps the covariance symmetric to the last bit.
@@ -164,22 +186,29 @@ class PixelFilter:
             intensity = counts / (exposure * flux)
             self.watch, lost = self.watch.after(intensity, alarm)
             if len(lost):
+                if undithered is not None:
+                    control = np.where(self._blind, self._rows(undithered), control)
                 self._restart(lost, control, np.maximum(self.watch.brightness[lost], intensity[lost]))
+
+    def _rows(self, field: np.ndarray) -> np.ndarray:
+        return np.concatenate([field.real, field.imag]).reshape(len(self.mean) - 1, -1)
 
     def _restart(self, lost: np.ndarray, control: np.ndarray, brightness: np.ndarray) -> None:
         """The closed-loop field starts at zero, with a variance as large as the pixel's intensity."""
-        self.mean[:-1, lost], self.mean[-1, lost] = -control[:, lost], self._camera.dark_current[lost]
+        self.mean[:-1, lost], self.mean[-1, lost] = -control[:, lost], self.camera.dark_current[lost]
         spread = brightness[:, None, None] * np.eye(len(control)) / len(control)
         self.covariance[..., lost] = _bordered(spread, self._incoherent_initial)
         self.recoveries[lost] += 1
 
     def state(self) -> dict[str, np.ndarray]:
         """All that changes, by name."""
-        return {"mean": self.mean, "covariance": self.covariance, **self.watch._asdict()}
+        blind = {"blind": self._blind.astype(float)} if self.camera.can_be_blinded else {}
+        return {"mean": self.mean, "covariance": self.covariance, **self.watch._asdict(), **blind}
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         self.mean, self.covariance = state["mean"], state["covariance"]
         self.watch = Watch(state["surprise"], state["brightness"])
+        self._blind = state.get("blind", self._blind) > 0
 
 
 def _bordered(covariance: np.ndarray, corner: float) -> np.ndarray:

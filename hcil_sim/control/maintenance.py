@@ -133,7 +133,11 @@ class MaintenanceController:
             if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not 0 < value < np.inf:
                 raise InputError(f"{name} is {value!r}. Give one number above 0.")
         self._detector.require_possible(photons, "counts")
-        self._filter.update(photons, self._model.field(self._pending), float(exposure), float(flux))
+        frame = photons, self._model.field(self._pending), float(exposure), float(flux)
+        if isinstance(self._filter, PixelFilter) and self._filter.camera.blinded(photons).any():
+            self._filter.update(*frame, undithered=self._model.field(self._control()))
+        else:
+            self._filter.update(*frame)
         self._frames, self._pending = self._frames + 1, None
         if self._settings.recalibrate_every and self._frames % self._settings.recalibrate_every == 0:
             self._set_nominal(np.clip(self._control(), self._lower, self._upper))

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hcil_sim import InputError, MaintenanceController
+from hcil_sim import InputError, MaintenanceController, simulate
 from hcil_sim.detector import binomial, poisson
-from synthetic import complex_normal, covariance_of
+from synthetic import BRIGHT, complex_normal, covariance_of, read
 from tools.bound import residual_intensity
 
 GENERATOR = np.random.default_rng(0)
@@ -77,6 +77,13 @@ def test_real_detectors_and_exposures_leave_the_estimate_unbiased(method, descri
     speckles = hold(controller, *bench, count=count, exposure=lambda frame: (1, 3)[frame // 7 % 2])[1]
     assert speckles[-200:].mean() < (0.8 if method == "pixel" else 0.25)
     assert np.median(controller.incoherent) == pytest.approx(0.3, abs=0.06) and controller.recoveries.sum() < 40
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_pixels_that_saturate_do_not_lose_the_hole(small_scenario, tmp_path, seed):
+    keys = {name.replace("__", "."): value for name, value in BRIGHT.items()} | {"detector.saturation": 300}
+    run = simulate(tmp_path / "h.h5", scenario=small_scenario, optics="linear", frames=800, seed=seed, set=keys)
+    assert read(run.path)["truth/mean_speckle_intensity"][-300:].mean() < 3 * keys["control.dither"]
 
 
 @pytest.mark.parametrize("method", ["pixel", "joint"])
