@@ -18,6 +18,8 @@ _SETTINGS = {
     "TF_CPP_MIN_LOG_LEVEL": "3",
     # Compile the smoother's loops whole; by default XLA dispatches every operation of every frame.
     "XLA_FLAGS": "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=999999",
+    # Reuse the passes' scratch memory. Fresh pages from the system cost a third of their time.
+    "TF_CPU_ALLOCATOR_USE_BFC": "true",
     # Nothing here uses Keras, and asking for the legacy package keeps TensorFlow from importing it.
     "TF_USE_LEGACY_KERAS": "1",
 }

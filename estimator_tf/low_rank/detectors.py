@@ -9,10 +9,10 @@ import tensorflow as tf
 
 
 class Camera(NamedTuple):
-    """Tensors over pixels are (N, 1). Which of them are None decides what gets compiled."""
+    """Tensors over pixels are (N, 1) unless stated. Which of them are None decides what gets compiled."""
 
     floor: tf.Tensor
-    """The least intensity whose noise a sample is granted, so that no weight is infinite."""
+    """(N, V) the least intensity whose noise a sample is granted in each view, so that no weight is infinite."""
     read_variance: tf.Tensor
     excess_noise: tf.Tensor
     counting_reads: tf.Tensor | None
@@ -61,13 +61,13 @@ def _censored(camera: Camera, mean: tf.Tensor) -> Fit:
     return Fit(cost, -ratio * slope, ratio * (ratio + z) * slope**2)
 
 
-def fit(camera: Camera, counts: tf.Tensor, mean: tf.Tensor, exposure: tf.Tensor) -> Fit:
-    """Where μ is under the floor or cannot have made the count, the cost goes on as a parabola.
+def fit(camera: Camera, counts: tf.Tensor, mean: tf.Tensor, floor: tf.Tensor) -> Fit:
+    """Where μ is under the `floor`, in photons, or cannot have made the count, the cost goes on as a parabola.
 
     So μ may pass through zero, and a count far above it does not throw the fit.
     """
     impossible = counts / 4 - 3 * camera.excess_noise - 2 * tf.sqrt(camera.read_variance)
-    safe = tf.maximum(mean, tf.maximum(camera.floor * exposure, impossible))
+    safe = tf.maximum(mean, tf.maximum(floor, impossible))
     if camera.counting_reads is not None:
         at = _thresholded(camera.counting_reads, counts, safe)
     else:

@@ -120,6 +120,11 @@ def _apply(matrices: tf.Tensor, field: tf.Tensor) -> tf.Tensor:
     return tf.add_n([matrices[:, :, i, None] * field[:, None, i] for i in range(field.shape[1])])
 
 
+def _floor(camera: Camera, block: Block) -> tf.Tensor:
+    """(N, t) in photons."""
+    return block.exposure * tf.matmul(camera.floor, block.terms[:, : camera.floor.shape[1]], transpose_b=True)
+
+
 def moving_field(instrument: Instrument, block: Block, pixels: Pixels, frames: Frames) -> tf.Tensor:
     """F − s."""
     spanned = tf.matmul(_flat(instrument.fields), frames.coefficients, transpose_b=True)
@@ -139,10 +144,10 @@ def evaluate(camera: Camera, block: Block, pixels: Pixels, frames: Frames, field
     pull = star**2 * frames.uncertainty * _apply(pixels.covariance, field)
     square = tf.reduce_sum(pixels.covariance**2, axis=(1, 2))[:, None]
     spread = 4 * _dot(field, pull) + 2 * (star * frames.uncertainty) ** 2 * square
-    step = tf.sqrt(tf.maximum(spread, 0.0) + (0.03 * camera.floor * block.exposure) ** 2)
+    step = tf.sqrt(tf.maximum(spread, 0.0) + (0.03 * _floor(camera, block)) ** 2)
     seen = ~tf.math.is_nan(block.counts)
     low, middle, high = (
-        detectors.fit(camera, block.counts, mean + side * step, block.exposure) for side in (-1.0, 0.0, 1.0)
+        detectors.fit(camera, block.counts, mean + side * step, _floor(camera, block)) for side in (-1.0, 0.0, 1.0)
     )
     cost, score, curvature, weight = (
         tf.where(seen, pixels.trust[:, None] * values, 0.0)
@@ -218,7 +223,7 @@ def residuals(
     doubt = tf.math.divide_no_nan(followed / (1 - followed), samples.weight)
     predicted = samples.mean + doubt * samples.score
     error, factor = block.counts - predicted, camera.excess_noise
-    photons = factor * tf.maximum(predicted, 4 * camera.floor * block.exposure)
+    photons = factor * tf.maximum(predicted, 4 * _floor(camera, block))
     variance = photons + camera.read_variance + doubt
     # A high count has a large square too. Taking off what the skew explains frees the excess of the fit.
     skew = (2 * factor - 1) * photons / (photons + camera.read_variance)

@@ -12,7 +12,9 @@ from estimator_tf.low_rank.observation import Observation
 from estimator_tf.low_rank.state import State, Uncertainty
 
 _FLOOR = 0.05
-"""Of a pixel's mean intensity, or of the median pixel's if that is less."""
+"""Of a pixel's mean intensity in each view. Under a lower floor, the few samples that a rough model
+puts near zero would outweigh all others.
+"""
 _PER_FRAME = ("cost", "earlier_cost", "by_coefficients", "information")
 
 
@@ -32,11 +34,8 @@ class Passes:
     def reload(self) -> None:
         """Read the blocks anew, after samples were left out."""
         observation, detector = self._observation, self._observation.history.detector
-        level = observation.levels.min(
-            axis=1, where=observation.exposures > 0, initial=observation.levels.max()
-        )
         camera = Camera(
-            _single(_FLOOR * np.minimum(level, np.median(level))[:, None]),
+            _single(_FLOOR * observation.levels),
             _single(observation.history.read_noise[:, None] ** 2),
             _single(detector.excess_noise),
             _single(detector.counting_reads) if detector.counting_reads else None,

@@ -31,7 +31,7 @@ def camera(read=0.0, excess=1.0, reads=None, saturation=None):
 )
 def test_each_detectors_cost_is_its_distributions(described, count, exact):
     mean = np.linspace(3, 14, 200)
-    found = detectors.fit(camera(**described), *as_tensors(single([[count]], [mean], 1)))
+    found = detectors.fit(camera(**described), *as_tensors(single([[count]], [mean], 1e-3)))
     np.testing.assert_allclose(np.diff(found.cost[0, ::20]), -np.diff(exact(mean[::20])), rtol=0.03, atol=0.004)
     np.testing.assert_allclose(found.score[0, 1:-1], np.gradient(found.cost[0], mean)[1:-1], atol=2e-3)
 
