@@ -147,7 +147,8 @@ def evaluate(camera: Camera, block: Block, pixels: Pixels, frames: Frames, field
     step = tf.sqrt(tf.maximum(spread, 0.0) + (0.03 * _floor(camera, block)) ** 2)
     seen = ~tf.math.is_nan(block.counts)
     low, middle, high = (
-        detectors.fit(camera, block.counts, mean + side * step, _floor(camera, block)) for side in (-1.0, 0.0, 1.0)
+        detectors.fit(camera, block.counts, mean + side * step, _floor(camera, block))
+        for side in (-1.0, 0.0, 1.0)
     )
     cost, score, curvature, weight = (
         tf.where(seen, pixels.trust[:, None] * values, 0.0)

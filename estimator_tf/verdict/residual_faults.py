@@ -40,7 +40,7 @@ def _variation(pull: np.ndarray, information: np.ndarray) -> tuple[float, float]
         excess = np.sum(sums**2 / weights - 1)
         capped = np.sum(np.minimum(sums**2 / weights, _LARGEST_SQUARE) - 1)
         found.append(
-            (capped / np.sqrt(3 * max(len(sums), 1)), np.sqrt(max(excess, 0) / (weights.sum() + 1e-30)))
+            (capped / np.sqrt(2 * max(len(sums), 1)), np.sqrt(max(excess, 0) / (weights.sum() + 1e-30)))
         )
     significance, size = max(found)
     return float(size), float(significance)
@@ -50,7 +50,8 @@ def _changing_exposure(outcome: Outcome) -> str | None:
     """The exposure scales the dither's light with the rest. Jitter and stray light only add."""
     frames = outcome.residuals.frames
     size, significance = _variation(frames.steady_pull, frames.steady_information)
-    if significance < SIGNIFICANT * outcome.dispersion or size < outcome.relative_error:
+    # A glow harms by its mean, which is larger than the part of its variation that the fit has left.
+    if significance < SIGNIFICANT * outcome.dispersion or size < _MATTERS / 2 * outcome.relative_error:
         return None
     steady = frames.steady_pull / (frames.steady_information + 1e-30)
     if steady @ frames.fast_pull < 0.5 * steady**2 @ frames.fast_information:
@@ -74,7 +75,7 @@ def _wrong_jacobian(outcome: Outcome) -> str | None:
     every frame.
     """
     missed = outcome.missed + outcome.white_field
-    if missed < 2 * outcome.error:
+    if missed < outcome.error:
         return None
     return (
         f"The Jacobian misses {missed:.2g} photons of starlight, {missed / (outcome.dither + missed):.1%} of "

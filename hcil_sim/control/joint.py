@@ -13,7 +13,8 @@ from hcil_sim.io.prior import Prior
 
 _DEEPEST, _DEEPEST_CHROMATIC = 1e-3, 1e-2
 """Of the largest singular value, for the span and for the span times the wavelength."""
-_LONGEST_INTERVAL = 40
+_UPSET_INTERVAL, _LONGEST_INTERVAL = 15, 40
+"""Frames between moves of the covariance: after a pixel has lost lock, and at most."""
 _UNMODELLED = 0.05
 """The share of the per-pixel drift that stays possible in every direction. Modes go out of date."""
 _WINDOW = 10
@@ -25,6 +26,8 @@ _SEARCHES = 2
 _BOLDEST, _CALM_PIXEL = 6.0, 1.5
 """Squared innovations, of one count and of a pixel's running mean, past which their weight falls."""
 _CALM_SURPRISE, _RELAXING_FRAMES = 1.1, 400
+_MARGIN, _MOST_LASTING, _LASTING_FRAMES = 0.2, 0.8, 10_000
+"""Caution stays this far above where it last failed, up to that level, and for about that long."""
 _PERSISTENCE = 4.0
 """Frames for which the square of the error stays much the same, and is no new noise."""
 _STATE = (
@@ -106,9 +109,9 @@ class JointFilter:
         self.level, self.level_weight = camera.dark_current.copy(), np.zeros(pixels)
         self.clock = np.array([0.0, 0, 0, _PRIOR_WINDOWS])
         """Frames in all, since the covariance moved and since the last upset; and the weight of `drift`."""
-        self.caution = np.array([1.0, 1.0])
-        """From 0 to 1, how far the control is to spare the weak modes; and the running mean surprise of
-        all pixels.
+        self.caution = np.array([1.0, 1.0, 0.0])
+        """From 0 to 1, how far the control is to spare the weak modes; the running mean surprise of all
+        pixels; and the least caution that has proved safe.
         """
         self.watch = Watch(np.ones(pixels), np.trace(prior.initial_covariance, axis1=1, axis2=2).astype(float))
         self.recoveries = np.zeros(pixels, int)
@@ -120,8 +123,8 @@ class JointFilter:
         return gram * np.trace(covariance.sum(axis=0)) / (np.trace(gram) + 1e-100)
 
     def _spread(self) -> None:
-        self.root = _root(self.gain.astype(float)).astype(np.float32)
-        """(K, K) of `gain`."""
+        self.root = _root(self.gain + self.drift + self._least_drift).astype(np.float32)
+        """(K, K) of the covariance that the next frame meets, after one more step of the drift."""
         parts = np.array_split(self.fields, -(-self.fields.size // 2**21))
         self._blur = np.concatenate([covariance_of(expand(part, self.root)) for part in parts])
         self._unresolved = np.trace(self._blur, axis1=1, axis2=2)
@@ -169,7 +172,7 @@ class JointFilter:
         slope = (2 * flux * np.sqrt(weight))[:, None].astype(np.float32) * field
         self.fisher += slope[:, :, None] * slope[:, None]
         self.clock[:3] += 1
-        if self.clock[1] >= min(self.clock[2] / 5, _LONGEST_INTERVAL):
+        if self.clock[1] >= min(self.clock[0] / 5, _UPSET_INTERVAL + self.clock[2] / 5, _LONGEST_INTERVAL):
             self._advance_covariance(self.clock[1])
         self._move_mean(slope, (np.sqrt(weight) * innovation).astype(np.float32))
         if self._learn_level:
@@ -187,14 +190,15 @@ class JointFilter:
 
     def _heed(self, surprises: np.ndarray) -> None:
         """An error of the Jacobian scatters the large strokes of weak modes over the hole, and
-        surprises all pixels.
+        surprises all pixels. It would do so again, so the caution does not fall back all the way.
         """
-        caution, surprise = self.caution
+        caution, surprise, least = self.caution
         surprise += (surprises.mean() - surprise) / _WINDOW if len(surprises) else 0
-        limit = _CALM_SURPRISE + np.sqrt(3 / max(len(surprises), 1))
-        self.caution = np.array(
-            [np.clip(caution + max(surprise - limit, 0) - 1 / _RELAXING_FRAMES, 0, 1), surprise]
-        )
+        excess = max(surprise - _CALM_SURPRISE - np.sqrt(3 / max(len(surprises), 1)), 0)
+        if excess and caution + _MARGIN < _MOST_LASTING:
+            least = caution + _MARGIN
+        least = max(least - 1 / _LASTING_FRAMES, 0)
+        self.caution = np.array([np.clip(caution + excess - 1 / _RELAXING_FRAMES, least, 1), surprise, least])
 
     def _move_mean(self, slope: np.ndarray, innovation: np.ndarray) -> None:
         """Conjugate gradients on this frame's own information, preconditioned by the interval's covariance."""
@@ -217,9 +221,7 @@ class JointFilter:
         """Run the Riccati equation over some frames, in coordinates where Q is 1 and the information
         diagonal.
         """
-        if (
-            self.clock[2] > 3 * _WINDOW
-        ):  # Sooner after the start or an upset, the estimate moves to find the field.
+        if self.clock[0] > 3 * _WINDOW:  # Until then the estimate moves to find the field.
             weight = self.clock[3]
             self.drift = (weight * self.drift + self.steps.T @ self.steps / _WINDOW) / (
                 weight + len(self.steps)
@@ -256,13 +258,16 @@ class JointFilter:
         """
         rows, depth = self.fields[lost].reshape(-1, len(self.mean)).astype(float), self.fields.shape[1]
         # The least fields that have unit values there.
-        fields = np.linalg.solve(rows.T @ rows + 0.1 * self._share[lost].min() * np.eye(len(self.mean)), rows.T)
+        fields = np.linalg.solve(rows @ rows.T + 0.1 * self._share[lost].min() * np.eye(len(rows)), rows).T
         fields *= np.repeat(np.sqrt(self.watch.brightness[lost] / 2), depth)
         self.covariance = self.covariance + fields @ fields.T
         self.level[lost], self.level_weight[lost] = self._camera.dark_current[lost], 0
         self.recoveries[lost] += 1
-        self.clock[1:3] = max(self.clock[1], 1), 0
-        self._advance_covariance(1)
+        self.clock[2] = 0
+        self.gain = self.covariance.astype(np.float32)
+        pull = self._precision @ fields
+        self._precision -= pull @ np.linalg.solve(np.eye(len(rows)) + fields.T @ pull, pull.T)
+        self._spread()
 
     def state(self) -> dict[str, np.ndarray]:
         """All that changes, by name."""

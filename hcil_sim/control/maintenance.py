@@ -17,7 +17,7 @@ from hcil_sim.control.snapshot import Snapshot, read_snapshot, write_snapshot
 from hcil_sim.io.errors import InputError
 from hcil_sim.io.jacobian import find_span
 
-_RAMP_FRAMES, _CAUTIOUS = 60, 3e-3
+_RAMP_FRAMES, _CAUTIOUS = 60, 3e-4
 """The joint loop brings its control in over these frames, and from this regularisation, since its first
 estimates are poor.
 """

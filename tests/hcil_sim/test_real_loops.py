@@ -79,6 +79,23 @@ def test_real_detectors_and_exposures_leave_the_estimate_unbiased(method, descri
     assert np.median(controller.incoherent) == pytest.approx(0.3, abs=0.06) and controller.recoveries.sum() < 40
 
 
+def test_the_joint_loop_is_no_worse_than_the_papers_in_bright_light(small_scenario, tmp_path):
+    keys = {name.replace("__", "."): value for name, value in BRIGHT.items()}
+    papers, joint = (
+        read(
+            simulate(
+                tmp_path / f"{loop}.h5",
+                scenario=small_scenario,
+                optics="linear",
+                frames=500,
+                set=keys | {"control.controller": loop},
+            ).path
+        )["truth/mean_speckle_intensity"][-200:].mean()
+        for loop in ("ekf", "joint")
+    )
+    assert joint < papers
+
+
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_pixels_that_saturate_do_not_lose_the_hole(small_scenario, tmp_path, seed):
     keys = {name.replace("__", "."): value for name, value in BRIGHT.items()} | {"detector.saturation": 300}
