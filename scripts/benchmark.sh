@@ -1,5 +1,8 @@
 #!/usr/bin/env bash
 # The tables of docs/performance.md. Run it on an idle machine. --quick only shows that it works.
+# HCIL_LYOT may name a folder with an outside simulator's model.npz, for the longest history.
+# HCIL_OTHER may name a checkout of another version, whose low-rank is then timed too.
+EXTRAS="[cluster]"
 source "$(dirname "$0")/environment.sh"
 
 case "${1:-}" in

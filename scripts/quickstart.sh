@@ -1,10 +1,11 @@
 #!/usr/bin/env bash
-# Install, observe for 1000 frames, estimate in two ways, and draw the planet.
+# Install, observe the same drift for 1000 frames by our method and by the paper's, and draw the planet from both.
 source "$(dirname "$0")/environment.sh"
 
 mkdir -p "$OUTPUT/quickstart"
 cd "$OUTPUT/quickstart"
-hcil-sim run -o history.h5 --frames 1000 --force
-hcil-estimate run history.h5 -o newton.h5 --method newton --force
+hcil-sim run -o history.h5 --frames 1000 --controller joint --force
 hcil-estimate run history.h5 -o low-rank.h5 --method low-rank --force
-hcil-estimate report newton.h5 --compare low-rank.h5 --history history.h5 -o "$PWD/planet.png" --force
+hcil-sim run -o paper.h5 --frames 1000 --force
+hcil-estimate run paper.h5 -o newton.h5 --method newton --force
+hcil-estimate report low-rank.h5 --compare newton.h5 --history history.h5 -o "$PWD/planet.png" --force

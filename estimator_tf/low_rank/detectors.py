@@ -12,7 +12,7 @@ class Camera(NamedTuple):
     """Tensors over pixels are (N, 1) unless stated. Which of them are None decides what gets compiled."""
 
     floor: tf.Tensor
-    """(N, V) the least intensity whose noise a sample is granted in each view, so that no weight is infinite."""
+    """(N, V) by view, the least intensity whose noise a sample is granted, so that no weight is infinite."""
     read_variance: tf.Tensor
     excess_noise: tf.Tensor
     counting_reads: tf.Tensor | None

@@ -1,8 +1,12 @@
-"""Whole commands, timed one at a time. Usage: benchmark FOLDER FRAMES BASELINE_STEPS."""
+"""Whole commands, timed one at a time. Usage: benchmark FOLDER FRAMES BASELINE_STEPS.
+
+benchmark.sh describes HCIL_LYOT and HCIL_OTHER.
+"""
 
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -10,9 +14,13 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from tools.tables import markdown
+from tools.benchmark_recovery import measure_recovery
+from tools.small import COARSE
+from tools.tables import Rows, markdown
 
 _SCALE = 10
+_NARROW = 2.7
+"""The coarse camera has this many times fewer pixels, and gets as many times more frames."""
 
 
 class Timing(NamedTuple):
@@ -21,11 +29,11 @@ class Timing(NamedTuple):
     output: str
 
 
-def timed(*command: object) -> Timing:
+def timed(*command: object, folder: str | None = None) -> Timing:
     """Wall time and peak resident memory of a command."""
     print(*command, file=sys.stderr)
     start = time.perf_counter()
-    process = subprocess.Popen([str(word) for word in command], stdout=subprocess.PIPE, text=True)
+    process = subprocess.Popen([str(word) for word in command], stdout=subprocess.PIPE, text=True, cwd=folder)
     output = process.stdout.read() if process.stdout else ""
     _, status, usage = os.wait4(process.pid, 0)
     if status:
@@ -52,46 +60,80 @@ def widen(source: Path, target: Path) -> None:
                 wide[(slice(None),) * axis + (slice(copy * size, (copy + 1) * size),)] = values
 
 
-def main(folder: Path, frames: int, steps: int) -> None:
-    usual, long, wide, result = (folder / f"{name}.h5" for name in ("usual", "long", "wide", "result"))
-    rows: list[dict[str, object]] = []
+def _row(work: str, timing: Timing, ratio: str = "") -> dict[str, object]:
+    return {
+        "Work": work,
+        "Seconds": f"{timing.seconds:.1f}",
+        "Peak GB": f"{timing.gigabytes:.2f}",
+        "Ratio": ratio,
+        "Outcome": timing.output,
+    }
 
-    def record(work: str, timing: Timing, ratio: str = "", cost: str = "") -> None:
-        rows.append(
-            {
-                "Work": work,
-                "Seconds": f"{timing.seconds:.1f}",
-                "Peak GB": f"{timing.gigabytes:.2f}",
-                "Ratio": ratio,
-                "Mean J": cost,
-            }
-        )
 
-    def estimate(history: Path, method: str) -> tuple[Timing, str]:
-        timing = timed("hcil-estimate", "run", history, "-o", result, "--method", method, "--force")
-        with h5py.File(result) as file:
-            return timing, f"{np.mean(file['cost']):.3f}" if "cost" in file and history == usual else ""
+def _simulate(history: Path, frames: int, *options: str) -> Timing:
+    return timed("hcil-sim", "run", "-o", history, "--frames", frames, "--force", *options)._replace(output="")
 
-    timed("hcil-sim", "run", "-o", long, "--frames", _SCALE * frames, "--force")
-    record("`hcil-sim run`, cached", timed("hcil-sim", "run", "-o", usual, "--frames", frames, "--force"))
+
+def _estimate(history: Path, method: str, checkout: str | None = None) -> Timing:
+    """Its output is the mean J, or else the accuracy. A `checkout` runs in place of the installed code."""
+    result = history.with_name("result.h5")
+    command = ("-m", "estimator_tf", "run", history, "-o", result, "--method", method, "--force")
+    timing = timed(sys.executable, *command, folder=checkout)
+    with h5py.File(result) as file, h5py.File(history) as source:
+        if method != "low-rank":
+            return timing._replace(output=f"J {np.mean(file['cost']):.3f}")
+        error, sigma = file["incoherent"][()] - source["truth/incoherent"][()], file["sigma"][()]
+        scaled = np.median(np.abs(error)) * np.sqrt(len(source["counts"]))
+    covered = np.mean(np.abs(error) < 1.96 * sigma)
+    return timing._replace(output=f"median error {scaled:.2f}/√T, {covered:.0%} within 1.96σ")
+
+
+def _against_baseline(history: Path, steps: int, methods: tuple[str, ...], seconds: dict[str, float]) -> Rows:
+    """Notes each method's time in `seconds`."""
+    with h5py.File(history) as file:
+        size = "{} × {}".format(*file["counts"].shape)
+    baseline = timed(sys.executable, "-m", "tools.plain_adam", history, steps)
+    yield _row(f"baseline, {size}", baseline._replace(output=f"J {float(baseline.output):.3f}"))
+    for method in methods:
+        seconds[method] = (timing := _estimate(history, method)).seconds
+        yield _row(f"`{method}`, {size}", timing, f"{baseline.seconds / timing.seconds:.0f}× faster")
+
+
+def measure_commands(folder: Path, frames: int, steps: int) -> Rows:
+    usual, long, wide, narrow, band, lyot = (
+        folder / f"{name}.h5" for name in ("usual", "long", "wide", "narrow", "band", "lyot")
+    )
+    _simulate(usual, frames)
+    yield _row(f"`hcil-sim run`, {_SCALE * frames} frames, cached", _simulate(long, _SCALE * frames))
+    _simulate(narrow, round(_NARROW * frames), *(f"--set={key}={value}" for key, value in COARSE.items()))
+    _simulate(band, frames, "--bandwidth", "0.1")
     widen(usual, wide)
-    baseline = timed(sys.executable, "-m", "tools.plain_adam", usual, steps)
-    record(f"baseline, {steps} steps", baseline, cost=f"{float(baseline.output):.3f}")
-    seconds = {}
-    for method in ("adam", "newton", "low-rank"):
-        timing, cost = estimate(usual, method)
-        seconds[method] = timing.seconds
-        record(f"`{method}`", timing, f"{baseline.seconds / timing.seconds:.0f}× faster", cost)
-    for history, method, what in (
-        (long, "newton", "frames"),
-        (wide, "newton", "pixels"),
-        (long, "low-rank", "frames"),
+    seconds: dict[str, float] = {}
+    yield from _against_baseline(usual, steps, ("adam", "newton", "low-rank"), seconds)
+    others = [(usual, "low-rank", "HCIL_OTHER's", os.environ["HCIL_OTHER"])] if os.getenv("HCIL_OTHER") else []
+    for history, method, what, checkout in (
+        *others,
+        (long, "low-rank", f"{_SCALE}× the frames", None),
+        (band, "low-rank", "10% band", None),
+        (long, "newton", f"{_SCALE}× the frames", None),
+        (wide, "newton", f"{_SCALE}× the pixels", None),
     ):
-        timing = estimate(history, method)[0]
-        record(f"`{method}`, {_SCALE}× the {what}", timing, f"{timing.seconds / seconds[method]:.1f}× the time")
-    for path in (usual, long, wide, result):
-        path.unlink()
-    print(markdown(rows))
+        timing = _estimate(history, method, checkout)
+        yield _row(f"`{method}`, {what}", timing, f"{timing.seconds / seconds[method]:.2f}× the time")
+    yield from _against_baseline(narrow, steps, ("newton",), {})
+    if outside := os.getenv("HCIL_LYOT"):
+        timed(sys.executable, "-m", "tools.outside_model", Path(outside, "model.npz"), _SCALE**2 * frames, lyot)
+        yield _row(f"`low-rank`, Lyot, {_SCALE**2 * frames} frames", _estimate(lyot, "low-rank"))
+
+
+def main(parent: Path, frames: int, steps: int) -> None:
+    with tempfile.TemporaryDirectory(dir=parent.resolve()) as name:
+        rows = []
+        for row in measure_commands(Path(name), frames, steps):
+            print(*row.values(), sep=" | ", file=sys.stderr)
+            rows.append(row)
+        print(markdown(rows), flush=True)
+        print(markdown(list(measure_recovery(Path(name, "usual.h5"), Path(name, "result.h5")))))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Count the runs in which the loop runs away.
 
 Usage: runaways MODEL DITHER guarded|unguarded|joint SEEDS OUTPUT.json. MODEL is `hcil`, for the linear HCIL,
-or an npz file with `jacobian`, drift `modes`, initial `field` and `planet`, in one wavelength or several.
+or an npz file as `outside_model` takes it.
 The joint loop chooses its dither, and its runs differ in drift, in the Jacobian's error and in their band.
 """
 
@@ -9,32 +9,19 @@ import json
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from hcil_sim import MaintenanceController
-from hcil_sim.io.prior import as_pairs
 from hcil_sim.observation import Simulation
 from hcil_sim.scenario import Scenario
 from hcil_sim.scenario_file import changed
+from tools.outside_model import OutsideLoop, Trial
 from tools.small import COARSE
 
 FRAMES, WINDOW = 3000, 50
 RUNAWAY = 5.0
 """Photons per pixel of speckles, averaged over WINDOW frames: five times a held dark hole's."""
-
-
-class Trial(NamedTuple):
-    seed: int
-    dither: float | None
-    guard: bool = True
-    drift: float = 1.0
-    """Over the usual step."""
-    gain: float = 1.0
-    scatter: float = 0.0
-    broadband: bool = False
-    known_modes: bool = False
 
 
 def joint_trial(seed: int) -> Trial:
@@ -64,34 +51,9 @@ def on_hcil(trial: Trial) -> Iterator[tuple[np.ndarray, int]]:
 
 
 def on_model(path: str, trial: Trial) -> Iterator[tuple[np.ndarray, int]]:
-    """With the scales of the history that comes with the Lyot model."""
-    with np.load(path) as model:
-        incoherent, wavelengths = 0.35 + 0.25 * model["planet"], model.get("wavelengths", np.ones(1))
-        bands = slice(None) if trial.broadband else slice(len(wavelengths) // 2, len(wavelengths) // 2 + 1)
-        share = np.sqrt(len(wavelengths) / len(wavelengths[bands]))
-        jacobian, modes, field = (
-            scale * share * model[name].reshape(len(wavelengths), len(incoherent), -1)[bands]
-            for name, scale in (("jacobian", 1), ("modes", 0.08 * trial.drift), ("field", 0.6))
-        )
-    drift, dithers, photons, errors = np.random.SeedSequence(trial.seed).spawn(4)
-    walk = np.cumsum(np.random.default_rng(drift).standard_normal((FRAMES, modes.shape[-1])), axis=0)
-    gains = trial.gain * (1 + trial.scatter * np.random.default_rng(errors).standard_normal(jacobian.shape[-1]))
-    covariance = np.sum(as_pairs(modes).swapaxes(2, 3) @ as_pairs(modes), axis=0)
-    controller = MaintenanceController(
-        *(jacobian * gains, 0.2, covariance, 0.2 * np.eye(2), trial.dither, dithers),
-        guard=trial.guard,
-        method="joint" if trial.dither is None else "pixel",
-        wavelengths=wavelengths[bands],
-        drift_modes=modes if trial.known_modes else None,
-    )
-    detector, jacobian = np.random.default_rng(photons), jacobian.astype(np.complex64)
-    for window in walk.reshape(-1, WINDOW, walk.shape[1]):
-        speckles = []
-        for amplitudes in window:
-            closed = field[..., 0] + modes @ amplitudes + jacobian @ controller.command().astype(np.complex64)
-            speckles.append(np.minimum(np.sum(np.abs(closed) ** 2, axis=0), 1e15))
-            controller.update(detector.poisson(speckles[-1] + incoherent))
-        yield np.mean(speckles, axis=1), controller.recoveries.sum()
+    loop = OutsideLoop(path, trial)
+    for _ in range(FRAMES // WINDOW):
+        yield loop.observe(WINDOW)["truth/mean_speckle_intensity"], loop.controller.recoveries.sum()
 
 
 def run(model: str, trial: Trial) -> tuple[float, float, int]:
