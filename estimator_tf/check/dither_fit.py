@@ -31,7 +31,7 @@ class DitherFit(NamedTuple):
     noise_ratio: float
     """The residuals' variance over that of photon and read noise; 1 for counts in photons."""
     by_window: np.ndarray
-    """(2, windows) the gain's numerator and denominator."""
+    """(3, windows) the gain's numerator and denominator, and the former's variance by the pixels' scatter."""
     noise_scale: float
     """The numerator's variance over the denominator."""
 
@@ -49,7 +49,7 @@ def fit_dither(counts: np.ndarray, control_field: np.ndarray, noise: Noise) -> D
     y, d, seen, count = y[filled], d[:, filled], seen[filled], count[filled]
     window, pixel = np.divmod(np.flatnonzero(filled), counts.shape[1])
     if not len(y):
-        return DitherFit(np.nan, 0, 0, np.nan, np.nan, np.zeros((2, windows)), 1.0)
+        return DitherFit(np.nan, 0, 0, np.nan, np.nan, np.zeros((3, windows)), 1.0)
 
     def centered(values: np.ndarray) -> np.ndarray:
         values = np.where(seen, values, 0)
@@ -68,11 +68,12 @@ def fit_dither(counts: np.ndarray, control_field: np.ndarray, noise: Noise) -> D
     information = weight @ np.sum(x * x, axis=1) + 1e-300
     gain = weight @ np.sum(x * y, axis=1) / information
     residual = y - gain * x
-    error = np.sqrt(np.sum((weight * np.sum(x * residual, axis=1)) ** 2)) / information
-    error = error or np.inf
+    scatter = (weight * np.sum(x * residual, axis=1)) ** 2
+    error = np.sqrt(scatter.sum()) / information or np.inf
     freedom = count - 1 - sum(np.any(unit, axis=1) for unit in basis)
     ratio = weight @ np.sum(residual**2, axis=1) / max(weight @ (freedom * variance), 1e-300)
-    by_window = np.array([np.bincount(window, weight * np.sum(x * v, axis=1), windows) for v in (y, x)])
+    sums = (weight * np.sum(x * y, axis=1), weight * np.sum(x * x, axis=1), scatter)
+    by_window = np.array([np.bincount(window, values, windows) for values in sums])
     dither = intensity.sum() / (count - 1).sum()
     return DitherFit(gain, gain / error, 1 / error, dither, ratio, by_window, error**2 * information)
 

@@ -20,7 +20,7 @@ def bad_stretches(excerpt: Excerpt, whole: DitherFit) -> Iterator[tuple[str, np.
     """Each fault, with its (T,) frames."""
     if not whole.dither:
         return
-    pull, information = whole.by_window
+    pull, information, scatter = whole.by_window
     parts = [
         (p.sum(), i.sum()) for p, i in zip(np.array_split(pull, _PARTS), np.array_split(information, _PARTS))
     ]
@@ -35,12 +35,10 @@ def bad_stretches(excerpt: Excerpt, whole: DitherFit) -> Iterator[tuple[str, np.
         )
     kept = ~blank[: len(pull) * WINDOW].reshape(-1, WINDOW).any(axis=1)
     first, end = _largest_sum(kept * (gain * information / 2 - pull))
-    seen, known = np.sum((kept * pull)[first:end]), np.sum((kept * information)[first:end])
-    if (
-        not sure
-        or seen >= _LOST * gain * known
-        or gain * known - seen < SIGNIFICANT * np.sqrt(known * whole.noise_scale)
-    ):
+    seen, known, variance = (np.sum((kept * values)[first:end]) for values in (pull, information, scatter))
+    # Commands that cancel a jump of the drift in a few pixels do not show either, but leave a wide scatter.
+    error = np.sqrt(max(known * whole.noise_scale, variance))
+    if not sure or seen >= _LOST * gain * known or gain * known - seen < SIGNIFICANT * error:
         return
     frames, bad = slice(first * WINDOW, None if end == len(pull) else end * WINDOW), np.zeros(len(blank), bool)
     shift, fit = max(
@@ -65,7 +63,7 @@ def bad_stretches(excerpt: Excerpt, whole: DitherFit) -> Iterator[tuple[str, np.
 
 def exposure_faults(excerpt: Excerpt, whole: DitherFit) -> Iterator[str]:
     """An exposure scales the dither's light along with the mean count. Speckles and glows leave it alone."""
-    pull, information = whole.by_window
+    pull, information, _ = whole.by_window
     counts = excerpt.counts[: len(pull) * WINDOW].reshape(len(pull), -1)
     samples = np.sum(~np.isnan(counts), axis=1).clip(1)
     levels = np.nansum(counts, axis=1, dtype=float) / samples

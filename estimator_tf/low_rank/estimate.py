@@ -110,6 +110,8 @@ def _conclude(fit: JointFit, posterior: StaticPosterior, residuals: Residuals) -
     ambiguity = calibrated.gain_variance * np.sum(calibration.shares**2)
     photometry = measure_light(fit, posterior, missed, calibrated)
     ambiguity += ((missed.intensity + photometry.uneven) / (2 * gain**2 * dither.mean() + 1e-30)) ** 2
+    # The average over P leaves a bias of second order in tr P over the dither.
+    ambiguity += (unresolved.mean() / (gain**2 * dither.mean() + 1e-30)) ** 4
     figures = calibration.figures(calibrated)
     (mean, mean_error), (gains, errors) = figures.pop("mean_gain"), figures["actuator_gain"]
     figures["actuator_gain"] = gain * gains, gain * np.sqrt(errors**2 + posterior.gain_variance)

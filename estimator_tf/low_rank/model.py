@@ -207,6 +207,10 @@ class Residuals(NamedTuple):
     """The sample's squared error less its expected variance, over that variance."""
     beat: tf.Tensor
     """What one photon of unmodelled starlight adds to `excess`; zero where the detector hides it."""
+    predicted: tf.Tensor
+    """μ from the other samples alone. The fitted μ is high where the count is, so it cannot sort residuals."""
+    surprise: tf.Tensor
+    """The score there."""
 
 
 @tn.compiled
@@ -234,4 +238,8 @@ def residuals(
     if camera.saturation is not None:
         telling &= predicted + 4 * tf.sqrt(variance) < camera.saturation
     excess, beat = (tf.where(telling, values / variance, 0.0) for values in (excess, beat))
-    return Residuals(samples.mean, samples.cost, samples.score, samples.weight, excess, beat)
+    surprise = detectors.fit(camera, block.counts, predicted, _floor(camera, block)).score
+    surprise = tf.where(samples.weight > 0, now[0].trust[:, None] * surprise, 0.0)
+    return Residuals(
+        samples.mean, samples.cost, samples.score, samples.weight, excess, beat, predicted, surprise
+    )

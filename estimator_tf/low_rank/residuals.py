@@ -19,7 +19,7 @@ _UNLIKELY = 6.0
 
 def _block_sums(instrument: model.Instrument, block: model.Block, shared: Any, frames: Any) -> dict[str, Any]:
     pixels, shape, leverage, (limit, usual) = shared
-    mean, cost, score, weight, excess, beat = (
+    mean, cost, score, weight, excess, beat, predicted, surprise = (
         part.numpy() for part in model.residuals(instrument, block, (pixels, frames[0]), shape, leverage)
     )
     # A few wild samples are left out on their own, and must not take their frame with them.
@@ -32,9 +32,9 @@ def _block_sums(instrument: model.Instrument, block: model.Block, shared: Any, f
     exposure = block.exposure.numpy() * block.flux.numpy()
     steady = np.einsum("nt,nt->n", mean, seen)[:, None] / np.maximum(seen @ exposure, 1e-9)[:, None] * exposure
     fast, columns = mean - steady, np.ones(len(mean), np.float32)
-    bins = np.clip(2 * np.log2(np.maximum(mean, 1e-30) / float(usual)) + _LEVELS // 2, 0, _LEVELS - 1).astype(
-        int
-    )
+    bins = np.clip(
+        2 * np.log2(np.maximum(predicted, 1e-30) / float(usual)) + _LEVELS // 2, 0, _LEVELS - 1
+    ).astype(int)
     kurtosis = seen * 2 + np.minimum(weight, 1e3)
     if (reads := instrument.camera.counting_reads) is not None:
         kurtosis += seen * np.expm1(np.minimum(3 * np.abs(mean) / float(reads), 20))
@@ -48,7 +48,10 @@ def _block_sums(instrument: model.Instrument, block: model.Block, shared: Any, f
             ]
         ),
         "levels": np.array(
-            [np.bincount(bins.ravel(), v.ravel(), _LEVELS) for v in (-score * mean, weight * mean**2, seen)]
+            [
+                np.bincount(bins.ravel(), v.ravel(), _LEVELS)
+                for v in (-surprise * seen * predicted, weight * mean**2, seen)
+            ]
         ),
         "stretches": np.array(
             [v.reshape(len(v), -1, _SHORTEST_STRETCH).sum(axis=2).T for v in (-score, weight)]

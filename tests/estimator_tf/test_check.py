@@ -84,3 +84,11 @@ def test_photon_noise_in_faint_light_is_not_taken_for_a_changing_exposure():
     counts = generator.poisson(np.abs(commands @ jacobian.T) ** 2 + 0.02)
     history = {"counts": counts, "commands": commands, "jacobian": jacobian, "dark_current": 0.02}
     assert estimator_tf.fit(history | {"reference_intensity": np.zeros(32)}, "psf-subtraction").warnings == []
+
+
+def test_commands_that_cancel_a_jump_of_the_drift_are_not_taken_for_a_lost_star(tmp_path):
+    data = observe()
+    # One more actuator steps, and lights one pixel. The counts stay, since the field jumps the other way.
+    data["jacobian"] = np.column_stack([data["jacobian"], np.eye(PIXELS)[0]])
+    data["commands"] = np.column_stack([data["commands"], 8 * (np.arange(len(data["counts"])) >= 323)])
+    assert not any("lost star" in line for line in warnings(tmp_path, data))

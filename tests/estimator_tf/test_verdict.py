@@ -102,3 +102,19 @@ def test_strict_sets_the_status_and_the_warning_reaches_fits(tmp_path):
     hcil_estimate("export", tmp_path / "r.h5", "-o", tmp_path / "r.fits")
     assert "no starlight in frames 200 to 229" in "".join(fits.getheader(tmp_path / "r.fits")["COMMENT"])
     assert "residuals" in [axes.get_title() for axes in estimator_tf.load(tmp_path / "r.h5").plot().axes]
+
+
+def test_a_weak_dither_is_not_taken_for_a_nonlinear_detector_and_widens_the_gains_error():
+    result, said = fit(observe(dither=0.1))
+    assert "brightest samples" not in said
+    assert result.attributes["jacobian_gain"] == pytest.approx(
+        1, abs=3 * result.attributes["jacobian_gain_sigma"]
+    )
+
+
+def test_a_nonlinear_detector_is_named(simulated):
+    data = simulated(**BRIGHT)
+    data["counts"] = data["counts"] * (
+        1 - 0.2 * np.clip(data["counts"] / np.quantile(data["counts"], 0.99) - 1, 0, 1)
+    )
+    assert "The brightest samples are" in fit(data, honest=False)[1]
