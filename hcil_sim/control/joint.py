@@ -26,8 +26,6 @@ _SEARCHES = 2
 _BOLDEST, _CALM_PIXEL = 6.0, 1.5
 """Squared innovations, of one count and of a pixel's running mean, past which their weight falls."""
 _CALM_SURPRISE, _RELAXING_FRAMES = 1.1, 400
-_MARGIN, _MOST_LASTING, _LASTING_FRAMES = 0.2, 0.8, 10_000
-"""Caution stays this far above where it last failed, up to that level, and for about that long."""
 _PERSISTENCE = 4.0
 """Frames for which the square of the error stays much the same, and is no new noise."""
 _STATE = (
@@ -80,7 +78,7 @@ class JointFilter:
         guard: bool,
     ) -> None:
         """The prior has 2L components, and `modes` is (L, N, r)."""
-        self.fields, self._camera, self._guard = span.fields, camera, guard
+        self.span, self.fields, self._camera, self._guard = span, span.fields, camera, guard
         self._learn_level = estimate_incoherent
         pixels, depth, size = span.fields.shape
         # A pixel holds only this share of a field that is spread evenly over the span.
@@ -109,10 +107,8 @@ class JointFilter:
         self.level, self.level_weight = camera.dark_current.copy(), np.zeros(pixels)
         self.clock = np.array([0.0, 0, 0, _PRIOR_WINDOWS])
         """Frames in all, since the covariance moved and since the last upset; and the weight of `drift`."""
-        self.caution = np.array([1.0, 1.0, 0.0])
-        """From 0 to 1, how far the control is to spare the weak modes; the running mean surprise of all
-        pixels; and the least caution that has proved safe.
-        """
+        self.caution = np.array([0.0, 1.0])
+        """From 0 to 1, how far the control is to spare the weak modes; and all pixels' running surprise."""
         self.watch = Watch(np.ones(pixels), np.trace(prior.initial_covariance, axis1=1, axis2=2).astype(float))
         self.recoveries = np.zeros(pixels, int)
         self._spread()
@@ -189,16 +185,11 @@ class JointFilter:
                 self._recover(lost)
 
     def _heed(self, surprises: np.ndarray) -> None:
-        """An error of the Jacobian scatters the large strokes of weak modes over the hole, and
-        surprises all pixels. It would do so again, so the caution does not fall back all the way.
-        """
-        caution, surprise, least = self.caution
+        """An error of the Jacobian scatters the strokes of weak modes, and surprises all pixels."""
+        caution, surprise = self.caution
         surprise += (surprises.mean() - surprise) / _WINDOW if len(surprises) else 0
         excess = max(surprise - _CALM_SURPRISE - np.sqrt(3 / max(len(surprises), 1)), 0)
-        if excess and caution + _MARGIN < _MOST_LASTING:
-            least = caution + _MARGIN
-        least = max(least - 1 / _LASTING_FRAMES, 0)
-        self.caution = np.array([np.clip(caution + excess - 1 / _RELAXING_FRAMES, least, 1), surprise, least])
+        self.caution = np.array([np.clip(caution + excess - 1 / _RELAXING_FRAMES, 0, 1), surprise])
 
     def _move_mean(self, slope: np.ndarray, innovation: np.ndarray) -> None:
         """Conjugate gradients on this frame's own information, preconditioned by the interval's covariance."""

@@ -15,11 +15,13 @@ from hcil_sim.control.joint import JointFilter, joint_span
 from hcil_sim.control.settings import check_settings
 from hcil_sim.control.snapshot import Snapshot, read_snapshot, write_snapshot
 from hcil_sim.io.errors import InputError
-from hcil_sim.io.jacobian import find_span
+from hcil_sim.io.jacobian import Span, find_span
 
-_RAMP_FRAMES, _CAUTIOUS = 60, 3e-4
-"""The joint loop brings its control in over these frames, and from this regularisation, since its first
-estimates are poor.
+_RAMP_FRAMES = 60
+"""The joint loop brings its control in over these frames, since its first estimates are poor."""
+_QUICK, _CAUTIOUS, _FOLLOWING_FRAMES = 3e-4, 2e-2, 150
+"""Its regularisation from frame to frame, when calm and when upset. The weaker modes follow over that many
+frames, since a wrong Jacobian scatters their large strokes, and the filter can track only a slow scatter.
 """
 
 
@@ -89,14 +91,7 @@ class MaintenanceController:
         self._dither: WhiteDither | JointDither
         if method == "joint":
             bands = np.ones(1) if settings.wavelengths is None else settings.wavelengths
-            span, camera = (
-                joint_span(find_span(live), bands),
-                Camera(settings.dark_current, settings.read_noise, self._detector),
-            )
-            self._model = ModalJacobian(span.response[::2] + 1j * span.response[1::2], settings.regularization)
-            prior = banded_prior(settings.prior, live)
-            self._filter = JointFilter(span, prior, settings.modes, camera, estimate_incoherent, guard)
-            self._dither = JointDither(self._model, self._filter, settings.dither)
+            self._start_joint(joint_span(find_span(live), bands))
         else:
             self._model = ModalJacobian(live.reshape(-1, live.shape[-1]), settings.regularization)
             prior = banded_prior(settings.prior, live, settings.modes)
@@ -110,6 +105,16 @@ class MaintenanceController:
         self._frames = 0
         self._pending: np.ndarray | None = None
         self._set_nominal(np.zeros(live.shape[-1]))
+
+    def _start_joint(self, span: Span) -> None:
+        settings = self._settings
+        camera = Camera(settings.dark_current, settings.read_noise, self._detector)
+        prior = banded_prior(settings.prior, settings.live_jacobian)
+        self._model = ModalJacobian(span.response[::2] + 1j * span.response[1::2], settings.regularization)
+        self._filter = JointFilter(
+            span, prior, settings.modes, camera, settings.estimate_incoherent, settings.guard
+        )
+        self._dither = JointDither(self._model, self._filter, settings.dither)
 
     def command(self) -> np.ndarray:
         """(A,) offset from the initial dark-hole setting for the next frame; the same until `update`."""
@@ -139,8 +144,11 @@ class MaintenanceController:
         else:
             self._filter.update(*frame)
         self._frames, self._pending = self._frames + 1, None
-        if self._settings.recalibrate_every and self._frames % self._settings.recalibrate_every == 0:
-            self._set_nominal(np.clip(self._control(), self._lower, self._upper))
+        if every := self._settings.recalibrate_every:
+            if self._frames % every == 0:
+                self._set_nominal(np.clip(self._control(), self._lower, self._upper))
+        elif isinstance(self._filter, JointFilter):
+            self._follow()
 
     @property
     def field(self) -> np.ndarray:
@@ -167,6 +175,7 @@ class MaintenanceController:
             self._pending,
             self._frames,
             dict(self._generator.bit_generator.state),
+            self._filter.span if isinstance(self._filter, JointFilter) else None,
         )
         write_snapshot(Path(path), snapshot)
 
@@ -175,6 +184,8 @@ class MaintenanceController:
         """A controller that goes on exactly where the saved one stood."""
         snapshot = read_snapshot(Path(path))
         controller = MaintenanceController(**snapshot.settings)
+        if snapshot.span is not None:
+            controller._start_joint(snapshot.span)
         for name, values in (controller._filter.state() | controller._dither.state()).items():
             if (
                 name not in snapshot.filter
@@ -195,14 +206,21 @@ class MaintenanceController:
         """The paper's recalibration. The filter keeps the initial origin, so its shift is held here."""
         self._nominal, self._nominal_field = setting, self._model.field(setting)
 
+    def _follow(self) -> None:
+        """Move the nominal setting toward the one that cancels the whole estimate."""
+        target = self._ramp * self._model.conjugate(self._filter.estimate, self._settings.regularization)
+        step = (target - self._nominal) / min(1 + self._frames / 4, _FOLLOWING_FRAMES)
+        self._set_nominal(np.clip(self._nominal + step, self._lower, self._upper))
+
+    @property
+    def _ramp(self) -> float:
+        return min(self._frames / _RAMP_FRAMES, 1) if isinstance(self._filter, JointFilter) else 1.0
+
     def _control(self) -> np.ndarray:
-        residual = self._filter.estimate + self._nominal_field
-        share, regularization = 1.0, self._settings.regularization
+        residual, regularization = self._filter.estimate + self._nominal_field, self._settings.regularization
         if isinstance(self._filter, JointFilter):
-            share = min(self._frames / _RAMP_FRAMES, 1)
-            caution = self._filter.caution[0]
-            regularization = regularization ** (1 - caution) * max(regularization, _CAUTIOUS) ** caution
-        return self._nominal + share * self._model.conjugate(residual, regularization)
+            regularization = max(regularization, _QUICK * (_CAUTIOUS / _QUICK) ** self._filter.caution[0])
+        return self._nominal + self._ramp * self._model.conjugate(residual, regularization)
 
     def _next_command(self) -> np.ndarray:
         control = self._control()

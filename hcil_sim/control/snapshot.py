@@ -10,6 +10,7 @@ import numpy as np
 from hcil_sim.control.settings import ControllerSettings
 from hcil_sim.io.errors import require_size
 from hcil_sim.io.hdf5 import CheckedFile, Format, plain
+from hcil_sim.io.jacobian import Span
 from hcil_sim.io.output import create_hdf5
 
 CONTROLLER = Format("hcil-controller", 2, "`MaintenanceController.save`")
@@ -24,13 +25,16 @@ class Snapshot(NamedTuple):
     pending: np.ndarray | None
     frames: int
     generator: dict[str, Any]
+    span: Span | None
+    """The joint filter's coordinates. Found anew, they would have other phases on another processor."""
 
 
 def write_snapshot(path: Path, snapshot: Snapshot) -> None:
     with create_hdf5(path) as file:
         CONTROLLER.stamp(file, 2)
         file.attrs["generator"] = json.dumps(snapshot.generator)
-        for group, members in (("settings", snapshot.settings), ("filter", snapshot.filter)):
+        span = snapshot.span._asdict() if snapshot.span else {}
+        for group, members in (("settings", snapshot.settings), ("filter", snapshot.filter), ("span", span)):
             for name, values in members.items():
                 if values is not None:
                     file[f"{group}/{name}"] = values
@@ -53,15 +57,23 @@ def read_snapshot(path: Path) -> Snapshot:
             np.random.PCG64().state = generator
         except (KeyError, TypeError, ValueError):
             raise file.fault("the state of its random generator is missing or damaged") from None
+        method = plain(settings.get("method", "pixel"))
         return Snapshot(
-            settings | {"method": plain(settings.get("method", "pixel"))},
+            settings | {"method": method},
             _filter_of_format_1(file, pixels) if file.version == 1 else _filter(file),
             file.required("recoveries", (pixels,)).astype(int),
             file.required("nominal", (actuators,)),
             file.optional("pending", (actuators,)),
             int(file.required("frames", ())),
             generator,
+            _span(file, *(1, *shape)[-3:]) if method == "joint" else None,
         )
+
+
+def _span(file: CheckedFile, bands: int, pixels: int, actuators: int) -> Span:
+    sizes = file.required("span/sizes", (None,))
+    vectors = file.required("span/fields", (pixels, 2 * bands, len(sizes))).astype(np.float32)
+    return Span(vectors, sizes, file.required("span/response", (len(sizes), actuators)).astype(np.float32))
 
 
 def _filter(file: CheckedFile) -> dict[str, np.ndarray]:

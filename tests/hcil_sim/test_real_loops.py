@@ -5,7 +5,9 @@ import pytest
 from scipy import stats
 
 from hcil_sim import InputError, MaintenanceController, simulate
+from hcil_sim.control import maintenance
 from hcil_sim.detector import binomial, poisson
+from hcil_sim.io.jacobian import Span, find_span
 from synthetic import BRIGHT, complex_normal, covariance_of, read
 from tools.bound import residual_intensity
 
@@ -111,6 +113,28 @@ def test_a_restored_broadband_controller_goes_on_identically_within_its_limits(t
     commands = hold(MaintenanceController.load(tmp_path / "state.h5"), *bench, range(73, 150))[0]
     np.testing.assert_allclose(commands, hold(controller, *bench, range(73, 150))[0], atol=1e-5)
     assert commands.max() == 1 and not commands[:, 2].any()
+
+
+def test_a_saved_joint_loop_opens_where_singular_vectors_have_other_signs(tmp_path, monkeypatch):
+    controller, *bench = make(method="joint")
+    hold(controller, *bench, range(50))
+    controller.save(tmp_path / "state.h5")
+    fields, sizes, response = find_span(JACOBIAN)
+    monkeypatch.setattr(maintenance, "find_span", lambda _: Span(-fields, sizes, -response))
+    np.testing.assert_allclose(MaintenanceController.load(tmp_path / "state.h5").field, controller.field)
+
+
+def test_the_joint_loop_moves_the_weak_modes_slowly_but_fully():
+    """A wrong Jacobian scatters their strokes, so they must not jump with each frame's noise."""
+    weak = np.where(np.arange(30) < 15, 1, 0.007).astype(np.float32)
+    jacobian, drift = JACOBIAN[1] * weak, 1e-4 * np.eye(2)
+    controller = MaintenanceController(jacobian, 0.2, drift, 0.1 * np.eye(2), 0.0, seed=0, method="joint")
+    commands = hold(controller, jacobian, 0 * MODES[1], range(600))[0]
+    controller._filter.mean += controller._model.field(np.r_[np.zeros(15), np.full(15, 100)]).view(np.float32)
+    assert np.mean((controller.command() - commands[-1])[15:]) > -25
+    for _ in range(600):
+        controller.command(), controller.update(np.full(200, np.nan))
+    assert np.mean((controller.command() - commands[-1])[15:]) < -70
 
 
 @pytest.mark.parametrize(
