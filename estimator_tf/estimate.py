@@ -21,7 +21,7 @@ from estimator_tf.inputs.priors import complete_prior
 from estimator_tf.inputs.samples import pixel_blocks
 from estimator_tf.methods import METHODS, require_modelled
 from estimator_tf.pixelwise.solve import solve_block
-from estimator_tf.result import Result, ResultWriter
+from estimator_tf.result import MOST_UNCONVERGED, Result, ResultWriter
 from hcil_sim.io.bundle import Bundle
 from hcil_sim.io.console import log, progress
 from hcil_sim.io.errors import InputError
@@ -32,7 +32,6 @@ from hcil_sim.io.prior import Prior
 
 Pieces = Iterator[tuple[slice, Bundle]]
 _FEWEST_JOINT_FRAMES = 40
-_MOST_UNCONVERGED = 0.02
 
 
 @dataclass(frozen=True)
@@ -100,7 +99,7 @@ def _pixel_by_pixel(
     for pixels, datasets in _pieces(history, settings, writer, checkpoints):
         writer.store(pixels, datasets)
     result = writer.result()
-    if (short := np.mean(~result.converged & np.isfinite(result.incoherent))) > _MOST_UNCONVERGED:
+    if (short := np.mean(~result.converged & np.isfinite(result.incoherent))) > MOST_UNCONVERGED:
         _warn(
             history,
             writer,

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from estimator_tf.detection.matched_filter import Detection
 
 RESULT = Format("hcil-estimate", 1, "`hcil-estimate run`")
+MOST_UNCONVERGED = 0.02
+"""The share of the pixels that may fail to converge without a warning."""
 
 
 class Candidate(NamedTuple):

@@ -1,7 +1,8 @@
 """The observer's plan, and the star's and the pointing's moods, frame by frame."""
 
+from itertools import accumulate
+
 import numpy as np
-from scipy.signal import lfilter
 
 from hcil_sim.io.conditions import Conditions
 from hcil_sim.scenario import Scenario
@@ -32,4 +33,5 @@ def plan(scenario: Scenario, generator: np.random.Generator) -> Conditions:
 def _wander(generator: np.random.Generator, frames: int, memory: float) -> np.ndarray:
     """(T,) unit-variance noise that forgets itself in `memory` frames."""
     kept, normals = np.exp(-1 / memory), generator.standard_normal(frames + 1)
-    return lfilter([np.sqrt(1 - kept**2)], [1, -kept], normals[1:], zi=[kept * normals[0]])[0]
+    fresh = np.sqrt(1 - kept**2)
+    return np.array(list(accumulate(normals, lambda last, normal: kept * last + fresh * normal))[1:])

@@ -1,5 +1,6 @@
 """Loading TensorFlow quickly, without its start-up noise, and on a device that can do the work."""
 
+import gc
 import importlib
 import os
 import subprocess
@@ -44,10 +45,14 @@ def load_tensorflow() -> None:
             return
         added = {name: value for name, value in _SETTINGS.items() if name not in os.environ}
         os.environ.update(added)
+        collecting = gc.isenabled()
+        gc.disable()  # The import makes a million objects that all stay, and looking through them is slow.
         try:
             with _muffled():
                 failure = _start()
         finally:
+            if collecting:
+                gc.enable()
             for name in added:
                 del os.environ[name]
         if failure:

@@ -46,6 +46,7 @@ def describe(estimate: JointEstimate) -> tuple[Bundle, Bundle, Outcome]:
         observation.dropped & ~observation.blank,
         observation.low_samples,
         trust,
+        observation.saturated,
         fit.progress.settled,
         history.bands > 1,
         fit.dispersion,

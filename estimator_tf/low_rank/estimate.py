@@ -62,8 +62,7 @@ def estimate_jointly(
     for screenings_left in reversed(range(1 + _MOST_SCREENINGS)):
         _settle(fit, keep)
         posterior = fit.sure_posterior()
-        unknowns = posterior.freedom.sum() + fit.progress.state.intensity.size
-        residuals = gather_residuals(fit, unknowns / fit.sums.samples.sum())
+        residuals = gather_residuals(fit, posterior)
         if not (screenings_left and _leave_out(fit, residuals)):
             break
     return _conclude(fit, posterior, residuals)
@@ -82,7 +81,7 @@ def _settle(fit: JointFit, keep: Callable[[Progress], None]) -> None:
 
 def _leave_out(fit: JointFit, residuals: Residuals) -> bool:
     """Drop bad frames, or else wild samples, and say whether there were any."""
-    observation, bad = fit.observation, bad_frames(residuals.frames)
+    observation, bad = fit.observation, bad_frames(residuals.frames, fit.observation.dropped)
     if bad.any() and np.mean(bad | observation.dropped) < _MOST_DROPPED:
         observation.leave_out(bad)
         # A long stretch has bent the drift's modes, which a fresh start forgets.

@@ -103,12 +103,9 @@ class JointFit:
                 "its counts or fields are too large to fit",
                 "If the loop ran away, use the frames before that (--frames).",
             )
-        if not progress.rounds:
+        if not progress.rounds and np.any((trust := self._trust()) != progress.uncertainty.trust):
             self._take(
-                _Step(
-                    {}, 0.0, progress._replace(uncertainty=progress.uncertainty._replace(trust=self._trust()))
-                ),
-                1,
+                _Step({}, 0.0, progress._replace(uncertainty=progress.uncertainty._replace(trust=trust))), 1
             )
         if progress.settled:  # No round will follow, so the posteriors that a round leaves are made here.
             self._pixel_step(), self._moving_step()

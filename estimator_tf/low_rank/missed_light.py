@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 _SIGNIFICANT = 4.0
+_ABSORBED = 0.1
+"""A fit absorbs up to about this share of the variance. So a smaller shortfall is not the detector's."""
 
 
 class MissedLight(NamedTuple):
@@ -35,7 +37,7 @@ def find_missed_light(
     normals = np.array([[shape**2 * bb, shape * bn], [shape * bn, nn]])
     rights = np.array([shape * be, ne])
     found, errors = _regress(normals, rights, weights)
-    if abs(found[1]) < _SIGNIFICANT * errors[1]:
+    if -max(_SIGNIFICANT * errors[1], _ABSORBED) < found[1] < _SIGNIFICANT * errors[1]:
         found, errors = (np.append(each, 0.0) for each in _regress(normals[:1, :1], rights[:1], weights))
     # Most runs miss nothing, so an estimate within its errors is not worth their cost.
     share = max(1 - (4 * errors[0] ** 2 + unresolved.mean() ** 2) / (found[0] ** 2 + 1e-100), 0) * (

@@ -142,8 +142,8 @@ def evaluate(camera: Camera, block: Block, pixels: Pixels, frames: Frames, field
     """Average each sample's cost over two values of μ, one standard deviation to either side."""
     star, mean = block.exposure * block.flux, expected_photons(block, pixels, frames, field)
     pull = star**2 * frames.uncertainty * _apply(pixels.covariance, field)
-    square = tf.reduce_sum(pixels.covariance**2, axis=(1, 2))[:, None]
-    spread = 4 * _dot(field, pull) + 2 * (star * frames.uncertainty) ** 2 * square
+    quartic = tf.reduce_sum(pixels.covariance**2, axis=(1, 2))[:, None]
+    spread = 4 * _dot(field, pull) + 2 * (star * frames.uncertainty) ** 2 * quartic
     step = tf.sqrt(tf.maximum(spread, 0.0) + (0.03 * _floor(camera, block)) ** 2)
     seen = ~tf.math.is_nan(block.counts)
     low, middle, high = (
@@ -203,6 +203,8 @@ class Residuals(NamedTuple):
     cost: tf.Tensor
     score: tf.Tensor
     weight: tf.Tensor
+    square: tf.Tensor
+    """The sample's share of its frame's χ²."""
     excess: tf.Tensor
     """The sample's squared error less its expected variance, over that variance."""
     beat: tf.Tensor
@@ -210,21 +212,29 @@ class Residuals(NamedTuple):
     predicted: tf.Tensor
     """μ from the other samples alone. The fitted μ is high where the count is, so it cannot sort residuals."""
     surprise: tf.Tensor
-    """The score there."""
+    """The score there; zero near saturation, which hides the errors to one side."""
 
 
 @tn.compiled
 def residuals(
-    instrument: Instrument, block: Block, now: tuple[Pixels, Frames], shape: tf.Tensor, leverage: tf.Tensor
+    instrument: Instrument,
+    block: Block,
+    now: tuple[Pixels, Frames],
+    shape: tf.Tensor,
+    light_covariance: tf.Tensor,
+    leverage: tf.Tensor,
 ) -> Residuals:
     """`shape` is the (N, 2L, 2L) covariance, of unit trace, that unmodelled starlight is taken to have.
 
-    `leverage` is the share of each sample that the pixels' own unknowns absorbed.
+    `light_covariance` is β's, (N, J, J). `leverage` is the share of each sample that the static field absorbed.
     """
     camera, field = instrument.camera, now[0].static[..., None] + moving_field(instrument, block, *now)
     samples = evaluate(camera, block, *now, field)
     # What the fit would have predicted without this sample, and how surely.
-    followed = tf.minimum(samples.weight * samples.spread + leverage, 0.9)
+    terms = block.exposure[:, None] * block.terms
+    pairs = tf.reshape(terms[:, :, None] * terms[:, None], (terms.shape[0], -1))
+    light_spread = tf.matmul(tf.reshape(light_covariance, (field.shape[0], -1)), pairs, transpose_b=True)
+    followed = tf.clip_by_value(samples.weight * (samples.spread + light_spread) + leverage, 0.0, 0.9)
     doubt = tf.math.divide_no_nan(followed / (1 - followed), samples.weight)
     predicted = samples.mean + doubt * samples.score
     error, factor = block.counts - predicted, camera.excess_noise
@@ -234,12 +244,15 @@ def residuals(
     skew = (2 * factor - 1) * photons / (photons + camera.read_variance)
     excess = error**2 - skew * error - factor * predicted - camera.read_variance - doubt
     beat = 4 * (block.exposure * block.flux) ** 2 * _dot(field, _apply(shape, field))
-    telling = (samples.weight > 0) & (camera.counting_reads is None)
+    clear, square = samples.weight > 0, tf.math.divide_no_nan(samples.score**2, samples.weight)
     if camera.saturation is not None:
-        telling &= predicted + 4 * tf.sqrt(variance) < camera.saturation
+        # A censored sample's weight vanishes faster than its averaged score.
+        square = tf.where(block.counts >= camera.saturation, 2 * samples.cost, square)
+        clear &= predicted + 4 * tf.sqrt(variance) < camera.saturation
+    telling = clear & (camera.counting_reads is None)
     excess, beat = (tf.where(telling, values / variance, 0.0) for values in (excess, beat))
     surprise = detectors.fit(camera, block.counts, predicted, _floor(camera, block)).score
-    surprise = tf.where(samples.weight > 0, now[0].trust[:, None] * surprise, 0.0)
+    surprise = tf.where(clear, now[0].trust[:, None] * surprise, 0.0)
     return Residuals(
-        samples.mean, samples.cost, samples.score, samples.weight, excess, beat, predicted, surprise
+        samples.mean, samples.cost, samples.score, samples.weight, square, excess, beat, predicted, surprise
     )

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.signal import lfilter
 
 from estimator_tf.inputs.cosmic_rays import WINDOW, find_hits
 from estimator_tf.inputs.samples import require_real_field
@@ -70,13 +69,13 @@ class Observation:
 
         Only the past enters that mean. Later commands answer this frame's photon noise, and would bias a fit.
         """
-        decay = np.float32(1 - 1 / _MEMORY)
-        numerator, denominator = np.array([0, 1 - decay], np.float32), np.array([1, -decay], np.float32)
-        state, weight_state = np.zeros((1, self.history.actuators), np.float32), np.zeros((1, 1), np.float32)
+        running = np.zeros(self.history.actuators + 1, np.float32)
         for block in self.blocks:
             commands, seen = self.history.commands_in(block), (self.seen[block, None] > 0).astype(np.float32)
-            recent, state = lfilter(numerator, denominator, commands * seen, axis=0, zi=state)
-            weight, weight_state = lfilter(numerator, denominator, seen, axis=0, zi=weight_state)
+            sums = np.hstack([commands * seen, seen])
+            for row in sums:
+                row[:], running = running, running + (row - running) / _MEMORY
+            recent, weight = sums[:, :-1], sums[:, -1:]
             yield block, (commands - recent / np.maximum(weight, 1e-9)) * (seen * (weight > 0.05))
 
     def counts(self, index: int) -> np.ndarray:
@@ -120,6 +119,7 @@ class Observation:
         columns = np.ascontiguousarray(fields[..., :strong].swapaxes(0, 1)).reshape(-1, strong)
         scale = conditions.brightening
         totals, exposures = np.zeros((2, self.terms.views, history.pixels))
+        full, samples = np.zeros((2, history.pixels))
         self.seen = np.zeros(history.frames)
         """(T,) pixels with a sample."""
         for index, block in enumerate(self.blocks):
@@ -132,6 +132,11 @@ class Observation:
             totals += shares @ np.where(seen, counts, 0)
             exposures += (shares * conditions.exposure[block]).astype(np.float32) @ seen.astype(np.float32)
             self.seen[block] = seen.sum(axis=1)
+            if history.detector.saturates:
+                full += np.sum(counts >= history.detector.saturation, axis=0)
+                samples += seen.sum(axis=0)
+        self.saturated = full / np.maximum(samples, 1)
+        """(N,) the share of the samples that are."""
         self.exposures = exposures.T
         """(N, V) that each pixel had in each view."""
         typical = np.median(conditions.exposure)

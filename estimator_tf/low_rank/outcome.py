@@ -43,6 +43,8 @@ class Outcome(NamedTuple):
     """(T,) samples left out for being far too low."""
     trust: np.ndarray
     """(N,)."""
+    saturated: np.ndarray
+    """(N,) the share of the samples that are."""
     settled: bool
     broadband: bool
     dispersion: float

@@ -7,6 +7,7 @@ import numpy as np
 from estimator_tf.low_rank import model
 from estimator_tf.low_rank.fit import JointFit
 from estimator_tf.low_rank.outcome import FrameSums, Residuals
+from estimator_tf.low_rank.static import StaticPosterior
 
 _LARGEST_SQUARE = 100.0
 _STRETCHES, _SHORTEST_STRETCH = 256, 16
@@ -18,16 +19,16 @@ _UNLIKELY = 6.0
 
 
 def _block_sums(instrument: model.Instrument, block: model.Block, shared: Any, frames: Any) -> dict[str, Any]:
-    pixels, shape, leverage, (limit, usual) = shared
-    mean, cost, score, weight, excess, beat, predicted, surprise = (
-        part.numpy() for part in model.residuals(instrument, block, (pixels, frames[0]), shape, leverage)
+    pixels, *uncertainty, (limit, usual) = shared
+    mean, cost, score, weight, squares, excess, beat, predicted, surprise = (
+        part.numpy() for part in model.residuals(instrument, block, (pixels, frames[0]), *uncertainty)
     )
     # A few wild samples are left out on their own, and must not take their frame with them.
     wild = cost > float(limit)
     alone = wild & (wild.mean(axis=0) < _MOST_WILD)
     score, weight = (np.where(alone, np.float32(0), values) for values in (score, weight))
     seen, kept = (weight > 0).astype(np.float32), (beat != 0).astype(np.float32)
-    squares = np.minimum(score * score / np.maximum(weight, 1e-30), _LARGEST_SQUARE)
+    squares = seen * np.minimum(squares, _LARGEST_SQUARE)
     excess = np.minimum(excess, _LARGEST_SQUARE / min(float(usual), 1))
     exposure = block.exposure.numpy() * block.flux.numpy()
     steady = np.einsum("nt,nt->n", mean, seen)[:, None] / np.maximum(seen @ exposure, 1e-9)[:, None] * exposure
@@ -50,7 +51,7 @@ def _block_sums(instrument: model.Instrument, block: model.Block, shared: Any, f
         "levels": np.array(
             [
                 np.bincount(bins.ravel(), v.ravel(), _LEVELS)
-                for v in (-surprise * seen * predicted, weight * mean**2, seen)
+                for v in (-surprise * seen * predicted, weight * mean**2 * (surprise != 0), seen)
             ]
         ),
         "stretches": np.array(
@@ -60,8 +61,8 @@ def _block_sums(instrument: model.Instrument, block: model.Block, shared: Any, f
     }
 
 
-def gather_residuals(fit: JointFit, leverage: float) -> Residuals:
-    """One pass. `leverage` is the share of each sample that the pixels' own unknowns absorbed."""
+def gather_residuals(fit: JointFit, posterior: StaticPosterior) -> Residuals:
+    """One pass."""
     observation, now = fit.observation, fit.progress
     history, frames = observation.history, observation.history.frames
     dither = np.trace(observation.dither, axis1=1, axis2=2)[:, None, None]
@@ -76,7 +77,9 @@ def gather_residuals(fit: JointFit, leverage: float) -> Residuals:
     length = -(-frames // (_STRETCHES * _SHORTEST_STRETCH))
     stretches = np.zeros((2, -(-(frames + observation.width) // (length * _SHORTEST_STRETCH)), history.pixels))
     by_frame, excess, levels, wild = [], np.zeros((5, history.pixels)), np.zeros((3, _LEVELS)), []
-    more = (shape, np.array(leverage, np.float32), np.array([limit, usual]))
+    light_covariance = (posterior.light_covariance / fit.dispersion).astype(np.float32)
+    leverage = np.array(posterior.freedom.sum() / fit.sums.samples.sum(), np.float32)
+    more = (shape, light_covariance, leverage, np.array([limit, usual]))
     for block, sums in fit.passes.sweep(_block_sums, now.state, now.uncertainty, more=more):
         by_frame.append(sums["frames"][:, : block.stop - block.start])
         excess, levels = excess + sums["excess"], levels + sums["levels"]

@@ -5,20 +5,24 @@ from scipy.ndimage import binary_closing, binary_propagation, uniform_filter1d
 
 from estimator_tf.low_rank.outcome import FrameSums
 
-_SIGNIFICANT = 7.0
+_SIGNIFICANT, _SUSPECT = 7.0, 3.0
+"""Standard deviations that convict a frame anywhere, and one that adjoins a bad frame."""
 _PLAIN = 0.25
 """A fault under this share of a frame's light or variance is left to the verdict on the whole run."""
 _STRETCH = 15
 
 
-def bad_frames(sums: FrameSums) -> np.ndarray:
-    """(T,) bool: too noisy, too bright or too dark, or without the dither's light; alone or in a stretch."""
+def bad_frames(sums: FrameSums, dropped: np.ndarray) -> np.ndarray:
+    """(T,) bool: too noisy, too bright or too dark, or without the dither's light; alone or in a stretch.
+
+    The (T,) `dropped` frames were found bad before.
+    """
     tests = (
         (sums.squares - sums.samples, sums.samples, sums.kurtosis, False),
         (sums.steady_pull, sums.steady_information, sums.steady_information, True),
         (sums.fast_pull, sums.fast_information, sums.fast_information, True),
     )
-    seen, bad = sums.samples > 0, np.zeros(len(sums.samples), bool)
+    seen, bad, suspect = sums.samples > 0, np.zeros_like(dropped), np.zeros_like(dropped)
     for pull, information, variance, two_sided in tests:
         alone = pull / (information + 1e-30)
         usual = np.median(alone[seen])
@@ -31,6 +35,9 @@ def bad_frames(sums: FrameSums) -> np.ndarray:
             # A stretch that stands out convicts only those of its frames that share its fault.
             guilty = sign * (alone - usual) > np.abs(share) / 2
             bad |= (sign * z > _SIGNIFICANT * scatter) & (np.abs(share) > _PLAIN) & guilty
+            if width == 1:
+                suspect |= (sign * z > _SUSPECT * scatter) & (np.abs(share) > _PLAIN / 2)
+    bad = binary_propagation(bad | dropped, mask=bad | suspect | ~seen) & seen
     # A bad stretch goes on through the frames that are nearer to having none of the dither's light than all.
     unlit = sums.fast_pull < -sums.fast_information / 2
     bad = binary_propagation(bad, mask=bad | unlit | ~seen)

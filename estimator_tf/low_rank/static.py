@@ -8,7 +8,7 @@ The variances are learned by MacKay's fixed point.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from estimator_tf.low_rank.linalg import inverse_root, matrix_function
 from estimator_tf.low_rank.observation import Observation
@@ -242,6 +242,6 @@ class StaticPosterior:
         """A lone bright speckle would be shrunk by the others' prior, and what is left look like a planet."""
         values, vectors = np.linalg.eigh(self._information[:, :-1, :-1])
         values, pull = values[:, -2:] + 1e-30, (vectors.swapaxes(1, 2) @ step.unexplained)[:, -2:, 0]
-        squares, limit = np.sum(pull**2 / values, axis=1), chi2.isf(_FALSE_ALARMS / len(values), 2)
-        odd = squares > limit * max(np.median(squares) / chi2.median(2), 1)
+        squares, limit = np.sum(pull**2 / values, axis=1), chdtri(2, _FALSE_ALARMS / len(values))
+        odd = squares > limit * max(np.median(squares) / chdtri(2, 0.5), 1)
         return self._prior.loose + odd * np.sum(pull**2, axis=1) / np.sum(values**2, axis=1)

@@ -7,7 +7,7 @@ import numpy as np
 from estimator_tf.detection.matched_filter import detect
 from estimator_tf.inputs.wording import name_frames, name_pixels
 from estimator_tf.low_rank.outcome import Outcome
-from estimator_tf.result import Result
+from estimator_tf.result import MOST_UNCONVERGED, Result
 from estimator_tf.verdict.residual_faults import SIGNIFICANT, residual_faults
 from hcil_sim.io.console import log
 
@@ -16,7 +16,6 @@ _WEAK_DITHER = 1.5
 """The static field's and the drift's errors then outweigh the photon noise."""
 _CHROMATIC = 3.0
 _GAIN_RANGE = (0.7, 1.4)
-_MOST_UNSETTLED = 0.02
 
 
 def judge(outcome: Outcome, result: Result, named: bool) -> list[str]:
@@ -59,10 +58,15 @@ def _left_out(outcome: Outcome, result: Result) -> Iterator[str]:
 def _model_faults(outcome: Outcome, result: Result, explained: bool) -> Iterator[str]:
     assert result.sigma is not None
     gain = result.attributes["jacobian_gain"]
-    if np.mean(~result.converged[outcome.usable]) > _MOST_UNSETTLED or not outcome.settled:
+    if np.mean(~result.converged[outcome.usable]) > MOST_UNCONVERGED or not outcome.settled:
         yield (
             "The fit did not settle, so the estimate may be off by more than σ. Look for a fault in the "
             "history."
+        )
+    if len(blind := np.flatnonzero(outcome.saturated > 0.5)):
+        yield (
+            f"Most samples are saturated in {name_pixels(blind, result.sky.mask)}. The field there is barely "
+            "known, so nearby estimates may be off by more than σ. Shorten the exposure."
         )
     if not explained and not _GAIN_RANGE[0] < gain < _GAIN_RANGE[1]:
         yield (

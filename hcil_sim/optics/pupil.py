@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-from scipy.optimize import linprog
 
 from hcil_sim.io.arrays import read_array
 from hcil_sim.io.errors import InputError
@@ -21,6 +20,8 @@ def design_pupil(instrument: Instrument) -> np.ndarray:
     The mask is even in x and y, so its field is real and linear in one quadrant's amplitudes. It stays a
     pitch inside the mirrors' edge, beyond which no aberration could be corrected.
     """
+    from scipy.optimize import linprog  # Slow to import, and not needed for a cached dark hole.
+
     samples, half = instrument.pupil_samples, instrument.pupil_samples // 2
     axis, angles = centered_axis(samples, 2 / samples)[half:], pixel_angles(instrument)
     reach = (instrument.actuators_across - 2) * instrument.actuator_pitch_mm / instrument.pupil_diameter_mm

@@ -27,7 +27,10 @@ def test_a_declared_condition_gives_honest_errors_and_a_hidden_one_those_or_a_wa
     assert data["truth/mean_speckle_intensity"][-200:].mean() < 4 * np.median(
         data["truth/mean_speckle_intensity"][:200]
     )
-    assert data["format_version"] == 2 and result.warnings == []
+    # The loop may lose a pixel that saturates, and the user must then be told.
+    lost = np.any(np.mean(data["counts"] >= data.get("detector/saturation", np.inf), axis=0) > 0.5)
+    assert "Most samples are saturated" in " ".join(result.warnings) if lost else result.warnings == []
+    assert data["format_version"] == 2
     assert 0.65 < pulls(result, data).std() < 1.25 and abs(np.median(pulls(result, data))) < 0.5
     assert result.datasets["field"].shape == data["ekf/field"].shape
     best = result.candidates()[0]
@@ -38,6 +41,18 @@ def test_a_declared_condition_gives_honest_errors_and_a_hidden_one_those_or_a_wa
     flag = "--" + name.rpartition("/")[2].replace("_", "-")
     hidden = estimator_tf.fit(data | {name: None})
     assert flag in " ".join(hidden.warnings) or np.mean(np.abs(pulls(hidden, data)) < 1.96) > 0.88
+
+
+@pytest.mark.parametrize("share", [0.15, 0.7])
+def test_saturation_is_warned_of_only_in_a_pixel_that_it_mostly_blinds(simulated, share):
+    data = simulated(**BRIGHT)
+    wells = np.quantile(data["counts"], 0.85, axis=0, method="lower")
+    wells[50] = np.quantile(data["counts"][:, 50], 1 - share, method="lower")
+    result = estimator_tf.fit(
+        data | {"counts": np.minimum(data["counts"], wells), "detector/saturation": wells}
+    )
+    named = [line[:26] for line in result.warnings if "saturat" in line]
+    assert named == ["Most samples are saturated"] * (share > 0.5)
 
 
 @pytest.mark.parametrize(
@@ -55,6 +70,7 @@ def test_the_sky_is_told_from_a_ghost(simulated, tmp_path, schedule):
     assert (planet.x, planet.y) == pytest.approx((5, 0), abs=0.3)
     assert planet.flux == pytest.approx(0.4, abs=3 * planet.flux_error)
     assert 0.75 < pulls(result, data).std() < 1.3 and result.warnings == []
+    assert abs(np.median(pulls(result, data))) < 0.5
     # Taking the instrument's light off costs signal or adds noise, and the limits say so.
     plain = estimator_tf.fit(simulated())
     assert np.median(result.contrast_curve()[1] / plain.contrast_curve()[1]) > 1.05

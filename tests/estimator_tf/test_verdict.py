@@ -5,6 +5,8 @@ import pytest
 from astropy.io import fits
 
 import estimator_tf
+from estimator_tf.low_rank.outcome import FrameSums
+from estimator_tf.low_rank.screening import bad_frames
 from synthetic import BRIGHT, as_matlab_walks, hcil_estimate, observe, pulls, write
 
 
@@ -23,17 +25,23 @@ def test_a_slipped_frame_is_named_and_the_rest_left_out(simulated, dropped):
     assert np.argmax(result.datasets["residuals/left_out"]) == pytest.approx(555, abs=2)
 
 
+def test_a_bad_stretch_extends_through_adjoining_unlit_frames_only():
+    one, fast = np.ones(400), np.zeros(400)
+    fast[100:150], fast[300] = -0.9, -0.9  # Too faint a dither for any test to convict these.
+    squares = 100 * one
+    squares[100] = 1000
+    sums = FrameSums(100 * one, squares, 200 * one, 0 * one, 100 * one, fast, one)
+    assert list(np.flatnonzero(bad_frames(sums, one == 0))) == list(range(100, 150))
+
+
 @pytest.mark.parametrize("level", [0.0, 0.45, 9.0])
 def test_frames_without_the_star_or_flooded_by_it_are_left_out(simulated, level):
     data = simulated()
     data["counts"][300:340] = np.random.default_rng(0).poisson(level, data["counts"][:40].shape)
     result, said = fit(data)
     left_out = np.flatnonzero(result.datasets["residuals/left_out"])
-    if level == 0.45:  # One frame of these few pixels barely shows the star, so the ends are uncertain.
-        assert np.isin(left_out, range(300, 340)).sum() >= 35 and len(left_out) < 45 and "a lost star" in said
-    else:
-        assert np.isin(range(300, 340), left_out).all() and len(left_out) < 70
-        assert "frames 300 to 339" in said or "about frames" in said
+    assert np.isin(range(300, 340), left_out).all() and len(left_out) < 70 and "a lost star" in said
+    assert level or "frames 300 to 339" in said
 
 
 def test_samples_far_below_the_model_are_left_out(simulated):
