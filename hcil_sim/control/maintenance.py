@@ -209,7 +209,7 @@ class MaintenanceController:
     def _follow(self) -> None:
         """Move the nominal setting toward the one that cancels the whole estimate."""
         target = self._ramp * self._model.conjugate(self._filter.estimate, self._settings.regularization)
-        step = (target - self._nominal) / min(1 + self._frames / 4, _FOLLOWING_FRAMES)
+        step = (target - self._nominal) / _FOLLOWING_FRAMES
         self._set_nominal(np.clip(self._nominal + step, self._lower, self._upper))
 
     @property

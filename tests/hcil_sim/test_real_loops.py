@@ -124,17 +124,19 @@ def test_a_saved_joint_loop_opens_where_singular_vectors_have_other_signs(tmp_pa
     np.testing.assert_allclose(MaintenanceController.load(tmp_path / "state.h5").field, controller.field)
 
 
-def test_the_joint_loop_moves_the_weak_modes_slowly_but_fully():
-    """A wrong Jacobian scatters their strokes, so they must not jump with each frame's noise."""
+@pytest.mark.parametrize("frames", [70, 600])
+def test_the_joint_loop_moves_the_weak_modes_slowly_but_fully(frames):
+    """A wrong Jacobian scatters their strokes, so they must not jump with the noise, not even at the start."""
     weak = np.where(np.arange(30) < 15, 1, 0.007).astype(np.float32)
     jacobian, drift = JACOBIAN[1] * weak, 1e-4 * np.eye(2)
     controller = MaintenanceController(jacobian, 0.2, drift, 0.1 * np.eye(2), 0.0, seed=0, method="joint")
-    commands = hold(controller, jacobian, 0 * MODES[1], range(600))[0]
+    commands = hold(controller, jacobian, 0 * MODES[1], range(frames))[0]
     controller._filter.mean += controller._model.field(np.r_[np.zeros(15), np.full(15, 100)]).view(np.float32)
-    assert np.mean((controller.command() - commands[-1])[15:]) > -25
+    moves = []
     for _ in range(600):
-        controller.command(), controller.update(np.full(200, np.nan))
-    assert np.mean((controller.command() - commands[-1])[15:]) < -70
+        moves.append(np.mean((controller.command() - commands[-1])[15:]))
+        controller.update(np.full(200, np.nan))
+    assert moves[10] > -30 and moves[-1] < -70
 
 
 @pytest.mark.parametrize(
