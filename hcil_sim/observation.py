@@ -146,7 +146,7 @@ class Simulation:
             return MaintenanceController(
                 self._jacobian,
                 dither=control.intensity or None,
-                regularization=control.joint_regularization,
+                regularization=control.joint_regularization or None,
                 method="joint",
                 drift_modes=self._star.drift_modes()[self._bands] if control.known_modes else None,
                 **arguments,

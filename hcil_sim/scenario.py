@@ -136,7 +136,7 @@ class Control(_Table):
     mirror_rotation_deg: float = _within(0.0, -10, 10)
     mirror_coupling: float = _within(0.0, -0.2, 0.2)
     joint_dither: float = _within(0.0, 0, 1e6)
-    joint_regularization: float = _positive(1e-5)
+    joint_regularization: float = _within(0.0)
     known_modes: bool = False
 
     @property

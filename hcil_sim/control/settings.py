@@ -11,8 +11,8 @@ from hcil_sim.io.errors import InputError
 from hcil_sim.io.prior import Prior, require_covariance
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
-    "pixel": {"dither": 0.5, "regularization": 1e-4, "recalibrate_every": 500},
-    "joint": {"dither": None, "regularization": 1e-5, "recalibrate_every": 0},
+    "pixel": {"dither": 0.5, "recalibrate_every": 500},
+    "joint": {"dither": None, "recalibrate_every": 0},
 }
 
 
@@ -81,6 +81,9 @@ def check_settings(arguments: Mapping[str, Any]) -> ControllerSettings:
             f"jacobian is {jacobian.dtype} {jacobian.shape}. Give a finite complex (N, A) or (L, N, A) array."
         )
     bands, pixels, actuators = (1, *jacobian.shape)[-3:]
+    if arguments["regularization"] is None:
+        # In a band the counts hardly show the weakest modes' field, and cancelling its estimate feeds the error.
+        arguments["regularization"] = 1e-5 if arguments["method"] == "joint" and bands == 1 else 1e-4
 
     def numbers(name: str, *shape: int, low: float = -np.inf, finite: bool = True) -> np.ndarray:
         value = arguments[name]
