@@ -20,7 +20,9 @@ class WhiteDither:
         """For an (L, N, A) Jacobian, and the mean intensity to add."""
         self._scale = np.sqrt(intensity * jacobian.shape[1] / np.sum(np.abs(jacobian) ** 2, dtype=float))
 
-    def draw(self, generator: np.random.Generator, control: np.ndarray, frame: int) -> np.ndarray:
+    def draw(
+        self, generator: np.random.Generator, model: ModalJacobian, control: np.ndarray, frame: int
+    ) -> np.ndarray:
         return self._scale * generator.standard_normal(len(control))
 
     def state(self) -> dict[str, np.ndarray]:
@@ -40,17 +42,16 @@ class JointDither:
     A filter loses lock where its error outshines the dither, so part of the dither is shaped like that error.
     """
 
-    def __init__(self, model: ModalJacobian, tracker: JointFilter, intensity: float | None) -> None:
-        self._model, self._filter, self._intensity = model, tracker, intensity
-        sizes, self._pixels = model.singular_values, len(tracker.fields)
-        weights = 1 / np.hypot(sizes, _WHITENED_TO * sizes.max())
-        self._weights = (weights * np.sqrt(self._pixels / np.sum((sizes * weights) ** 2))).astype(np.float32)
+    def __init__(self, tracker: JointFilter, intensity: float | None) -> None:
+        self._filter, self._intensity, self._pixels = tracker, intensity, len(tracker.fields)
         start = float(tracker.watch.brightness.mean())
         self._levels = np.array([start, start])
         """The speckles' intensity at the start, and of late."""
 
-    def draw(self, generator: np.random.Generator, control: np.ndarray, frame: int) -> np.ndarray:
-        residual = self._filter.estimate + self._model.field(control)
+    def draw(
+        self, generator: np.random.Generator, model: ModalJacobian, control: np.ndarray, frame: int
+    ) -> np.ndarray:
+        residual = self._filter.estimate + model.field(control)
         speckles = np.vdot(residual, residual).real / self._pixels + self._filter.unresolved
         self._levels[1] += (speckles - self._levels[1]) / min(1 + frame / 4, _MEMORY_FRAMES)
         (start, speckles), share = self._levels, min(len(self._filter.mean) / self._pixels, 1)
@@ -60,7 +61,7 @@ class JointDither:
         # The first frames must find a field that is not yet known, which takes a dither as bright as it.
         level = chosen + (self._intensity != 0) * max(start - chosen, 0) * np.exp(-frame / _FADING_FRAMES)
         # Drawn per actuator, so that a seed's dither does not depend on the signs of the modes.
-        normals = self._model.command_modes @ generator.standard_normal(len(control), np.float32)
+        normals = model.command_modes @ generator.standard_normal(len(control), np.float32)
         tracking = (
             min(_TRACKING * self._filter.unresolved, _MOST_TRACKING * level)
             if self._intensity is not None
@@ -70,10 +71,11 @@ class JointDither:
         unsure = (self._filter.root @ generator.standard_normal(len(self._filter.root), np.float32)).view(
             np.complex64
         )
-        aimed = np.sqrt(tracking / self._filter.unresolved) * self._model.conjugate(
-            unsure, (_WHITENED_TO / 4) ** 2
-        )
-        return aimed + np.sqrt(level) * ((self._weights * normals) @ self._model.command_modes)
+        aimed = np.sqrt(tracking / self._filter.unresolved) * model.conjugate(unsure, (_WHITENED_TO / 4) ** 2)
+        sizes = model.singular_values
+        weights = 1 / np.hypot(sizes, _WHITENED_TO * sizes.max())
+        weights = (weights * np.sqrt(self._pixels / np.sum((sizes * weights) ** 2))).astype(np.float32)
+        return aimed + np.sqrt(level) * ((weights * normals) @ model.command_modes)
 
     def state(self) -> dict[str, np.ndarray]:
         return {"dither_levels": self._levels}

@@ -111,6 +111,8 @@ class JointFilter:
         """From 0 to 1, how far the control is to spare the weak modes; and all pixels' running surprise."""
         self.watch = Watch(np.ones(pixels), np.trace(prior.initial_covariance, axis1=1, axis2=2).astype(float))
         self.recoveries = np.zeros(pixels, int)
+        self.score, self.information = np.zeros(size, np.float32), 0.0
+        """The last frame's gradient of the log-likelihood by the coefficients, and its mean variance."""
         self._spread()
 
     def _spanned(self, covariance: np.ndarray) -> np.ndarray:
@@ -170,7 +172,9 @@ class JointFilter:
         self.clock[:3] += 1
         if self.clock[1] >= min(self.clock[0] / 5, _UPSET_INTERVAL + self.clock[2] / 5, _LONGEST_INTERVAL):
             self._advance_covariance(self.clock[1])
-        self._move_mean(slope, (np.sqrt(weight) * innovation).astype(np.float32))
+        self.score = project(self.fields, slope * (np.sqrt(weight) * innovation).astype(np.float32)[:, None])
+        self.information = float(np.mean(slope**2))
+        self._move_mean(slope)
         if self._learn_level:
             self.level_weight = self.level_weight * (1 - 1 / _LEVEL_MEMORY) + used / variance
             step = used * innovation / (variance * (self.level_weight + 4 / expected.mean() ** 2))
@@ -184,6 +188,10 @@ class JointFilter:
             if len(lost):
                 self._recover(lost)
 
+    def shift(self, change: np.ndarray) -> None:
+        """Add (K/2,) to the estimate, without taking that for drift."""
+        self.mean, self.mark = self.mean + change.view(np.float32), self.mark + change.view(np.float32)
+
     def _heed(self, surprises: np.ndarray) -> None:
         """An error of the Jacobian scatters the strokes of weak modes, and surprises all pixels."""
         caution, surprise = self.caution
@@ -191,9 +199,9 @@ class JointFilter:
         excess = max(surprise - _CALM_SURPRISE - np.sqrt(3 / max(len(surprises), 1)), 0)
         self.caution = np.array([np.clip(caution + excess - 1 / _RELAXING_FRAMES, 0, 1), surprise])
 
-    def _move_mean(self, slope: np.ndarray, innovation: np.ndarray) -> None:
+    def _move_mean(self, slope: np.ndarray) -> None:
         """Conjugate gradients on this frame's own information, preconditioned by the interval's covariance."""
-        residual = project(self.fields, slope * innovation[:, None])
+        residual = self.score
         direction, last = np.zeros_like(residual), np.inf
         for remaining in reversed(range(_SEARCHES)):
             if not (size := float(residual @ (preconditioned := self.gain @ residual))) > 0:

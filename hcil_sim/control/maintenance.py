@@ -12,10 +12,11 @@ from hcil_sim.control.dither import JointDither, WhiteDither
 from hcil_sim.control.efc import ModalJacobian
 from hcil_sim.control.ekf import Camera, PixelFilter
 from hcil_sim.control.joint import JointFilter, joint_span
+from hcil_sim.control.phases import ActuatorPhases
 from hcil_sim.control.settings import check_settings
 from hcil_sim.control.snapshot import Snapshot, read_snapshot, write_snapshot
 from hcil_sim.io.errors import InputError
-from hcil_sim.io.jacobian import Span, find_span
+from hcil_sim.io.jacobian import Span, as_complex, expand, find_span
 
 _RAMP_FRAMES = 60
 """The joint loop brings its control in over these frames, since its first estimates are poor."""
@@ -111,11 +112,23 @@ class MaintenanceController:
         settings = self._settings
         camera = Camera(settings.dark_current, settings.read_noise, self._detector)
         prior = banded_prior(settings.prior, settings.live_jacobian)
-        self._model = ModalJacobian(span.response[::2] + 1j * span.response[1::2], settings.regularization)
+        self._phases = ActuatorPhases(span)
+        self._model = self._turned_model()
         self._filter = JointFilter(
             span, prior, settings.modes, camera, settings.estimate_incoherent, settings.guard
         )
-        self._dither = JointDither(self._model, self._filter, settings.dither)
+        self._dither = JointDither(self._filter, settings.dither)
+
+    def _turned_model(self) -> ModalJacobian:
+        return ModalJacobian(self._phases.stated * self._phases.turns, self._settings.regularization)
+
+    @property
+    def _parts(self) -> tuple[PixelFilter | JointFilter | WhiteDither | JointDither | ActuatorPhases, ...]:
+        """Those with a state."""
+        return self._filter, self._dither, *([self._phases] if isinstance(self._filter, JointFilter) else [])
+
+    def _state(self) -> dict[str, np.ndarray]:
+        return {name: values for part in self._parts for name, values in part.state().items()}
 
     def command(self) -> np.ndarray:
         """(A,) offset from the initial dark-hole setting for the next frame; the same until `update`."""
@@ -140,7 +153,15 @@ class MaintenanceController:
                 raise InputError(f"{name} is {value!r}. Give one number above 0.")
         self._detector.require_possible(photons, "counts")
         frame = photons, self._model.field(self._pending), float(exposure), float(flux)
-        if isinstance(self._filter, PixelFilter) and self._filter.camera.blinded(photons).any():
+        if isinstance(self._filter, JointFilter):
+            dither = self._pending - np.clip(self._control(), self._lower, self._upper)
+            self._filter.update(*frame)
+            if self._phases.learn(dither, self._filter.score.view(np.complex64), self._filter.information):
+                # The field at the present setting stays as the counts have shown it.
+                before, self._model = self._nominal_field, self._turned_model()
+                self._set_nominal(self._nominal)
+                self._filter.shift(before - self._nominal_field)
+        elif self._filter.camera.blinded(photons).any():
             self._filter.update(*frame, undithered=self._model.field(self._control()))
         else:
             self._filter.update(*frame)
@@ -154,7 +175,12 @@ class MaintenanceController:
     @property
     def field(self) -> np.ndarray:
         """(N,) or (L, N) estimate of the open-loop field, relative to the initial setting."""
-        return self._filter.field.reshape(self._settings.jacobian.shape[:-1])
+        field = self._filter.field
+        if isinstance(self._filter, JointFilter) and self._phases.phases.any():
+            # Such that the stated Jacobian's field, added to it, gives the closed loop's.
+            turned = self._nominal_field - self._phases.stated @ self._nominal.astype(np.complex64)
+            field = field + as_complex(expand(self._filter.fields, turned.view(np.float32))).ravel()
+        return field.reshape(self._settings.jacobian.shape[:-1])
 
     @property
     def incoherent(self) -> np.ndarray:
@@ -170,7 +196,7 @@ class MaintenanceController:
         """Store the settings and state, replacing `path` only once the new file is whole."""
         snapshot = Snapshot(
             vars(self._settings),
-            self._filter.state() | self._dither.state(),
+            self._state(),
             self._filter.recoveries,
             self._nominal,
             self._pending,
@@ -187,7 +213,7 @@ class MaintenanceController:
         controller = MaintenanceController(**snapshot.settings)
         if snapshot.span is not None:
             controller._start_joint(snapshot.span)
-        for name, values in (controller._filter.state() | controller._dither.state()).items():
+        for name, values in controller._state().items():
             if (
                 name not in snapshot.filter
                 or snapshot.filter[name].shape[name == "steps" :] != values.shape[name == "steps" :]
@@ -195,8 +221,10 @@ class MaintenanceController:
                 raise InputError(
                     f"{path}: 'filter/{name}' is missing or does not fit the settings. Save it again."
                 )
-        controller._filter.restore(snapshot.filter)
-        controller._dither.restore(snapshot.filter)
+        for part in controller._parts:
+            part.restore(snapshot.filter)
+        if snapshot.span is not None:
+            controller._model = controller._turned_model()
         controller._filter.recoveries = snapshot.recoveries
         controller._pending, controller._frames = snapshot.pending, snapshot.frames
         controller._generator.bit_generator.state = snapshot.generator
@@ -225,4 +253,4 @@ class MaintenanceController:
 
     def _next_command(self) -> np.ndarray:
         control = self._control()
-        return control + self._dither.draw(self._generator, control, self._frames)
+        return control + self._dither.draw(self._generator, self._model, control, self._frames)

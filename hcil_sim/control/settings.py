@@ -82,7 +82,7 @@ def check_settings(arguments: Mapping[str, Any]) -> ControllerSettings:
         )
     bands, pixels, actuators = (1, *jacobian.shape)[-3:]
     if arguments["regularization"] is None:
-        # In a band the counts hardly show the weakest modes' field, and cancelling its estimate feeds the error.
+        # In a band the counts hardly show the weakest modes' field, and cancelling it feeds the error.
         arguments["regularization"] = 1e-5 if arguments["method"] == "joint" and bands == 1 else 1e-4
 
     def numbers(name: str, *shape: int, low: float = -np.inf, finite: bool = True) -> np.ndarray:

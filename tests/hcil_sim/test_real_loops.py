@@ -124,6 +124,22 @@ def test_a_saved_joint_loop_opens_where_singular_vectors_have_other_signs(tmp_pa
     np.testing.assert_allclose(MaintenanceController.load(tmp_path / "state.h5").field, controller.field)
 
 
+@pytest.mark.parametrize("size", [0.0, 0.5])
+def test_the_joint_loop_learns_the_phases_by_which_its_jacobian_is_outdated(tmp_path, size):
+    controller, jacobian, _ = make(1, method="joint")
+    phases = size * np.sin(np.arange(30))
+    true = jacobian * np.exp(1j * phases)
+    modes = 0.03 * true @ np.random.default_rng(2).standard_normal((30, 4))
+    commands, speckles = hold(controller, true, modes, range(750))
+    learned = controller._phases.phases
+    assert np.var(learned - phases) <= np.var(phases) / 2 and speckles[-200:].mean() < 0.25
+    # The field that it reports still goes with the Jacobian that it was given.
+    assert np.mean(np.abs(controller.field + jacobian @ commands[-1]) ** 2) < 0.5
+    controller.save(tmp_path / "state.h5")
+    restored = hold(MaintenanceController.load(tmp_path / "state.h5"), true, modes, range(750, 820))[0]
+    np.testing.assert_allclose(restored, hold(controller, true, modes, range(750, 820))[0], atol=1e-4)
+
+
 @pytest.mark.parametrize("frames", [70, 600])
 def test_the_joint_loop_moves_the_weak_modes_slowly_but_fully(frames):
     """A wrong Jacobian scatters their strokes, so they must not jump with the noise, not even at the start."""

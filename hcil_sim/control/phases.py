@@ -1,0 +1,74 @@
+"""Following the Jacobian as the drift outdates it.
+
+A wavefront error turns the light that each actuator scatters by the error's phase at that actuator. So the
+Jacobian goes out of date mostly by one phase per column, and the dither's beat with the field measures those.
+"""
+
+import numpy as np
+from scipy.linalg import solve
+
+from hcil_sim.io.jacobian import Span
+
+_SIGNIFICANT = 5.0
+_SHORTEST, _LONGEST = 100, 1000
+"""Frames of evidence. It is judged at multiples of the first, and forgotten at the second."""
+
+
+class ActuatorPhases:
+    def __init__(self, span: Span) -> None:
+        self.stated = (span.response[::2] + 1j * span.response[1::2]).astype(np.complex64)
+        """(K/2, A) the Jacobian in the span's coordinates."""
+        self._strong = int(np.sum(span.sizes > 0)) // 2
+        self.phases, self._evidence = np.zeros((2, self.stated.shape[1]))
+        self._dithers = np.zeros((_SHORTEST, len(self.phases)), np.float32)
+        self._sums = np.zeros(4)
+
+    @property
+    def turns(self) -> np.ndarray:
+        """(A,) factors on the stated columns."""
+        return np.exp(1j * self.phases).astype(np.complex64)
+
+    def learn(self, dither: np.ndarray, score: np.ndarray, information: float) -> bool:
+        """Take in a frame, and say whether the phases have changed.
+
+        `score` is the log-likelihood's gradient by the field's (K/2,) coefficients, and `information` its
+        variance in each real direction.
+        """
+        evidence = -dither * (self.turns * (score[: self._strong].conj() @ self.stated[: self._strong])).imag
+        # Where the phases are right, a frame's evidence agrees with all earlier evidence only by chance.
+        agreement = evidence @ self._evidence
+        self._dithers[int(self._sums[0]) % _SHORTEST] = dither
+        self._evidence += evidence
+        self._sums += 1, information, agreement, agreement**2
+        frames, information, agreement, variance = self._sums
+        if frames % _SHORTEST:
+            return False
+        if wrong := bool(agreement > _SIGNIFICANT * np.sqrt(variance)):
+            self.phases = self.phases + self._step(information, agreement)
+        if wrong or frames >= _LONGEST:
+            self._evidence[:], self._sums[:] = 0, 0
+        return wrong
+
+    def _step(self, information: float, agreement: float) -> np.ndarray:
+        """Least squares, under a prior as wide as the evidence's agreement with itself implies."""
+        turned = self.stated[: self._strong] * self.turns
+        rows = np.vstack([turned.real, turned.imag])
+        normal = self._dithers.T @ self._dithers
+        normal *= rows.T @ rows
+        normal *= np.float32(information / _SHORTEST)
+        ridge = np.sum(normal**2, dtype=float) / (2 * agreement)
+        normal[np.diag_indices_from(normal)] += max(ridge, normal.diagonal().mean())
+        return solve(normal, self._evidence.astype(np.float32), assume_a="pos", overwrite_a=True)
+
+    def state(self) -> dict[str, np.ndarray]:
+        return {
+            "phases": self.phases,
+            "phase_evidence": self._evidence,
+            "phase_sums": self._sums,
+            "dithers": self._dithers,
+        }
+
+    def restore(self, state: dict[str, np.ndarray]) -> None:
+        self.phases, self._evidence, self._sums, self._dithers = (
+            state[name].astype(values.dtype) for name, values in self.state().items()
+        )
