@@ -71,6 +71,8 @@ def main(frames: int, table: Path, picture: Path) -> None:
     axes.set(
         xlabel="drift (nm per frame on each Zernike)", ylabel="speckles and dither (photons / pixel / frame)"
     )
+    axes.set_xticks(_STEPS, map(str, _STEPS))
+    axes.set_xticks([], minor=True)
     axes.legend()
     axes.figure.savefig(picture)  # type: ignore[union-attr]
     table.write_text(
