@@ -40,6 +40,7 @@ def connect(address: str) -> Iterator[Cluster]:
     """Data travels with the tasks, so workers need no shared disk."""
     try:
         from distributed import Client, KilledWorker
+        from distributed.comm import CommClosedError
     except ImportError:
         raise InputError("--scheduler needs Dask. Install this package with its [cluster] extra.") from None
     loggers = {
@@ -64,7 +65,11 @@ def connect(address: str) -> Iterator[Cluster]:
             lost = isinstance(error, KilledWorker | CancelledError | ImportError | OSError)
             if isinstance(error, InputError) or not (lost or client is None or client.status != "running"):
                 raise
-            cause = str(error) if client and client.status == "running" else "its scheduler is gone"
+            # A call may find the connection closed before the client's status says so.
+            closed = isinstance(error, CommClosedError | ConnectionError)
+            cause = (
+                str(error) if client and client.status == "running" and not closed else "its scheduler is gone"
+            )
             raise InputError(
                 f"The cluster at {address} could not finish ({' '.join(cause.split())}). Give it workers that "
                 "have this package and enough memory, and run the command again to resume."
