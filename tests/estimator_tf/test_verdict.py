@@ -42,6 +42,7 @@ def test_frames_without_the_star_or_flooded_by_it_are_left_out(simulated, level)
     left_out = np.flatnonzero(result.datasets["residuals/left_out"])
     assert np.isin(range(300, 340), left_out).all() and len(left_out) < 70 and "a lost star" in said
     assert level or "frames 300 to 339" in said
+    assert len(left_out) < 45 if level == 0.45 else "frames 300 to 339" in said or "about frames" in said
 
 
 def test_samples_far_below_the_model_are_left_out(simulated):

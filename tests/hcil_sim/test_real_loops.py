@@ -152,7 +152,7 @@ def test_the_joint_loop_moves_the_weak_modes_slowly_but_fully(frames):
     for _ in range(600):
         moves.append(np.mean((controller.command() - commands[-1])[15:]))
         controller.update(np.full(200, np.nan))
-    assert moves[10] > -30 and moves[-1] < -70
+    assert moves[0] > -25 and moves[10] > -30 and moves[-1] < -70
 
 
 @pytest.mark.parametrize(
