@@ -4,6 +4,7 @@ The names below, the `hcil-estimate` command and its files are the public interf
 submodules may change. TensorFlow loads only when a fit needs it.
 """
 
+from estimator_tf import _blas  # noqa: F401
 from estimator_tf.api import fit, load
 from estimator_tf.result import Candidate, Result
 from hcil_sim._version import __version__

@@ -11,10 +11,10 @@ import h5py
 import numpy as np
 
 from estimator_tf.baselines import estimates as baselines
-from estimator_tf.check.diagnosis import Diagnosis, diagnose
+from estimator_tf.check.diagnosis import diagnose
 from estimator_tf.compute.checkpoints import Checkpoints, fingerprint
-from estimator_tf.compute.runtime import load_tensorflow
 from estimator_tf.compute.scheduling import solve_blocks
+from estimator_tf.compute.sweeps import sweeper
 from estimator_tf.compute.workers import cluster_workers, local_workers
 from estimator_tf.inputs.blocks import read_block
 from estimator_tf.inputs.priors import complete_prior
@@ -27,6 +27,7 @@ from hcil_sim.io.console import log, progress
 from hcil_sim.io.errors import InputError
 from hcil_sim.io.hdf5 import in_memory
 from hcil_sim.io.history import History
+from hcil_sim.io.jacobian import find_span
 from hcil_sim.io.output import create_hdf5, require_space
 from hcil_sim.io.prior import Prior
 
@@ -139,25 +140,19 @@ def _minimized(history: History, prior: Prior, settings: Settings, checkpoints: 
 
 
 def _jointly(history: History, settings: Settings, writer: ResultWriter, checkpoints: Checkpoints) -> None:
-    from estimator_tf.low_rank.observation import Observation
-
-    def prepare() -> tuple[Diagnosis, Observation, str]:
+    with ThreadPoolExecutor(1) as pool:  # Finding the span is all BLAS, and leaves the interpreter free.
+        span = pool.submit(find_span, history.jacobian())
         diagnosis = diagnose(history)
-        observation = Observation(history, diagnosis.bad_frames)
-        return diagnosis, observation, fingerprint(observation.inputs())
+        _warn(history, writer, diagnosis.warnings)
+        from estimator_tf.low_rank import resuming
+        from estimator_tf.low_rank.datasets import describe
+        from estimator_tf.low_rank.estimate import estimate_jointly
+        from estimator_tf.low_rank.observation import Observation
+        from estimator_tf.verdict.verdict import judge
 
-    with ThreadPoolExecutor(1) as pool:  # Neither needs the other, and each takes seconds.
-        prepared = pool.submit(prepare)
-        load_tensorflow()
-        diagnosis, observation, key = prepared.result()
-    from estimator_tf.compute.sweeps import sweeper
-    from estimator_tf.low_rank import resuming
-    from estimator_tf.low_rank.datasets import describe
-    from estimator_tf.low_rank.estimate import estimate_jointly
-    from estimator_tf.verdict.verdict import judge
-
-    _warn(history, writer, diagnosis.warnings)
-    resumed = resuming.resume(observation, checkpoints.load(key := checkpoints.key(key)))
+    observation = Observation(history, span.result(), diagnosis.bad_frames)
+    key = checkpoints.key(fingerprint(observation.inputs()))
+    resumed = resuming.resume(observation, checkpoints.load(key))
     with sweeper(settings.scheduler) as passes:
         found = estimate_jointly(
             observation, passes, resumed, lambda now: checkpoints.save(key, resuming.pack(observation, now))

@@ -9,8 +9,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from estimator_tf.compute.runtime import load_tensorflow
-from estimator_tf.compute.sweeps import Blocks, Work, as_tensors
+from estimator_tf.compute.sweeps import Blocks, Work
 from hcil_sim.io.errors import InputError
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
@@ -83,11 +82,9 @@ def connect(address: str) -> Iterator[Cluster]:
 
 
 def _work_on(fixed: bytes, block: bytes, shared: bytes, part: bytes) -> bytes:
-    """Arguments are pickled by hand, so that the scheduler need not import TensorFlow to pass them on."""
-    load_tensorflow()
+    """Arguments are pickled by hand, so that the scheduler need not import this package to pass them on."""
     work, common = pickle.loads(shared)
-    arguments = (pickle.loads(fixed), pickle.loads(block), common, pickle.loads(part))
-    return pickle.dumps(work(*map(as_tensors, arguments)))
+    return pickle.dumps(work(pickle.loads(fixed), pickle.loads(block), common, pickle.loads(part)))
 
 
 class ClusterSweeper:

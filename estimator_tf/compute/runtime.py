@@ -33,9 +33,13 @@ if not said.endswith(b"\\0loaded"):
 """
 
 
+def named_device() -> str | None:
+    return os.environ.get("HCIL_DEVICE") or None
+
+
 def device() -> str:
     """The processor, unless HCIL_DEVICE names another. A GPU's plug-in may lack XLA or double precision."""
-    return os.environ.get("HCIL_DEVICE") or "/CPU:0"
+    return named_device() or "/CPU:0"
 
 
 def load_tensorflow() -> None:
@@ -63,7 +67,7 @@ def _start() -> str | None:
     """What went wrong, if anything."""
     tf = importlib.import_module("tensorflow")
     tf.get_logger().setLevel("ERROR")
-    if "HCIL_DEVICE" not in os.environ:
+    if not named_device():
         tf.config.set_visible_devices([], "GPU")
     try:
         with tf.device(device()):

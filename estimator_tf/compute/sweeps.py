@@ -1,16 +1,14 @@
-"""Running one compiled function over all blocks of frames, round after round."""
+"""Running one function over all blocks of frames, round after round."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
-from estimator_tf.compute.runtime import load_tensorflow
+from estimator_tf.compute.threads import in_threads
 
 Work = Callable[[Any, Any, Any, Any], Any]
 """From what is fixed, a block, what the round shares and the block's own part, to numpy results."""
-_CACHE_BYTES = 400e6
+_CACHE_BYTES = 200e6
 
 
 class Blocks(NamedTuple):
@@ -30,32 +28,25 @@ class Sweeper(Protocol):
         """Each block's result, in order."""
 
 
-def as_tensors(record: Any) -> Any:
-    load_tensorflow()
-    import tensorflow as tf
-
-    return tf.nest.map_structure(lambda a: tf.constant(a) if isinstance(a, np.ndarray) else a, record)
-
-
 class LocalSweeper:
     """Keeps as many blocks as its cache holds, and reads the rest again in each sweep."""
 
     def hold(self, blocks: Blocks) -> None:
-        self._blocks, self._fixed = blocks, as_tensors(blocks.fixed)
+        self._blocks = blocks
         self._cache: dict[int, Any] = {}
         self._bytes = 0
 
     def sweep(self, work: Work, shared: Any, part: Callable[[int], Any]) -> Iterator[Any]:
-        shared = as_tensors(shared)
-        for index in range(self._blocks.size):
-            yield work(self._fixed, self._block(index), shared, as_tensors(part(index)))
+        fixed = self._blocks.fixed
+        return in_threads(
+            lambda index: work(fixed, self._block(index), shared, part(index)), range(self._blocks.size)
+        )
 
     def _block(self, index: int) -> Any:
         if index in self._cache:
             return self._cache[index]
-        arrays = self._blocks.load(index)
-        block = as_tensors(arrays)
-        self._bytes += sum(array.nbytes for array in arrays)
+        block = self._blocks.load(index)
+        self._bytes += sum(array.nbytes for array in block)
         if self._bytes < _CACHE_BYTES:
             self._cache[index] = block
         return block

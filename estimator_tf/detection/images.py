@@ -69,7 +69,10 @@ class Images:
                 np.clip(a + 1, 0, n - 1).astype(int) for a, n in zip((near.imag, near.real), index.shape)
             )
             place, view, _ = lit = np.nonzero(((found := index[rows, columns]) >= 0) & self._target[:, None])
-            values = np.ones(len(view)) if template is None else template.at((near - centers)[lit])
+            # Unless the view is rolled, every source lies on a pixel's centre and has the same image.
+            shifts, which = np.unique(np.round(np.round(centers) - centers, 9), return_inverse=True)
+            shapes = np.ones((len(shifts), 1)) if template is None else template.at(shifts[:, None] + reach)
+            values = shapes[which.reshape(centers.shape[:2])[place, view], lit[2]]
             shape = (len(places), len(self.values))
             parts.append(sparse.csr_array((values, (place, found[lit] * views + view)), shape))
         return sparse.vstack(parts, format="csr")

@@ -4,6 +4,7 @@ A frame's information on them is a sum over many pixels, and so nearly one matri
 frame. In coordinates where M is the identity, the drift's modes are independent scalar walks.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +69,7 @@ class DriftStep(NamedTuple):
     curvature: float
     """Of the quadratic model, along the step."""
     fit: DriftFit
-    rest: np.ndarray
+    rest: Callable[[], np.ndarray]
     """(T, K) the gradient that the step is predicted to leave."""
 
 
@@ -135,7 +136,7 @@ def step_drift(
         structure=motion.structure,
         curvature=float(np.einsum("tk,tk->t", change, change) @ weights),
         fit=fit,
-        rest=slope @ from_span.T,
+        rest=lambda: slope @ from_span.T,
     )
 
 

@@ -101,8 +101,7 @@ def _conclude(fit: JointFit, posterior: StaticPosterior, residuals: Residuals) -
     dither, gain = np.trace(observation.dither, axis1=1, axis2=2), float(now.state.gain)
     unresolved = np.trace(now.uncertainty.covariance, axis1=1, axis2=2)
     missed = find_missed_light(residuals.excess, dither, now.uncertainty.trust == 1, unresolved)
-    gradient = fit.sums.by_coefficients[:, : now.state.drift.shape[1]] / fit.dispersion
-    evidence = calibration.evidence(now.state, gradient, fit.drift_fit.information)
+    evidence = calibration.evidence(now.state, fit.drift_gradient(), fit.drift_fit.information)
     calibrated = calibration.conclude(evidence, now.state.calibration, now.extent)
     # An imperfect Jacobian has no one gain. It depends on how the actuators are weighed, and on whether
     # the field or its intensity is to match.

@@ -12,7 +12,7 @@ import numpy as np
 
 from estimator_tf.low_rank.calibration import Calibration, Extent
 from estimator_tf.low_rank.drift import DriftStep, step_drift
-from estimator_tf.low_rank.model import Sums
+from estimator_tf.low_rank.model import MovingSums, PixelSums
 from estimator_tf.low_rank.modes import Structure
 from estimator_tf.low_rank.observation import Observation
 from estimator_tf.low_rank.passes import Passes
@@ -78,6 +78,9 @@ class _Step(NamedTuple):
 class JointFit:
     """Call `advance` until the progress has `settled`."""
 
+    sums: PixelSums
+    _moving: MovingSums | None
+
     def __init__(self, observation: Observation, passes: Passes, progress: Progress | None = None) -> None:
         self.observation, self.passes = observation, passes
         self.calibration = Calibration(observation)
@@ -97,25 +100,25 @@ class JointFit:
             level = self.observation.level
             progress = Progress(state, known, first_prior(self.basis, level), level, level < 0)
         self.progress, self.stalled = progress, False
-        self.sums = self.passes.measure(progress.state, progress.uncertainty, progress.uncertainty)
-        if not _finite(self.sums):
+        self._measure(moving=progress.settled)
+        if not _finite(self.sums, self._moving):
             raise self.observation.history.fault(
                 "its counts or fields are too large to fit",
                 "If the loop ran away, use the frames before that (--frames).",
             )
-        if not progress.rounds and np.any((trust := self._trust()) != progress.uncertainty.trust):
-            self._take(
-                _Step({}, 0.0, progress._replace(uncertainty=progress.uncertainty._replace(trust=trust))), 1
-            )
+        if not progress.rounds:
+            trust = self._trust()
+            self.progress = progress._replace(uncertainty=progress.uncertainty._replace(trust=trust))
+            self.sums = _trusted(self.sums, trust / progress.uncertainty.trust)
         if progress.settled:  # No round will follow, so the posteriors that a round leaves are made here.
             self._pixel_step(), self._moving_step()
 
     def advance(self) -> None:
         """One round."""
         parts = _parts(self.progress)
-        pixels_moved = self._take(self._pixel_step(), 1.0)[0]
+        pixels_moved = self._take(self._pixel_step(), 1.0, moving=True)[0]
         step, curvature = self._moving_step()
-        length, fall = self._take(step, self.progress.length)
+        length, fall = self._take(step, self.progress.length, moving=False)
         if length:
             # The parabola through the bound's slope and its fall says how long the step should have been.
             promise = length * curvature
@@ -123,6 +126,22 @@ class JointFit:
         self.progress = self.progress._replace(rounds=self.progress.rounds + 1, length=length or 1.0)
         self.stalled = not (pixels_moved or length)
         self._judge(parts)
+
+    def _measure(self, moving: bool) -> None:
+        now = self.progress
+        self.sums, self._moving = self.passes.measure(now.state, now.uncertainty, now.uncertainty, moving)
+
+    def _moving_sums(self) -> MovingSums:
+        if self._moving is None:
+            self._measure(moving=True)
+        assert self._moving is not None
+        return self._moving
+
+    def drift_gradient(self) -> np.ndarray:
+        """(T, K') the cost's. Once settled, the last step's prediction serves, unless it was calibrating."""
+        if self.progress.settled and not any(self.progress.extent):
+            return self._rest()
+        return self._moving_sums().by_coefficients[:, : self.progress.state.drift.shape[1]] / self.dispersion
 
     @property
     def light(self) -> np.ndarray:
@@ -151,17 +170,20 @@ class JointFit:
         allowed = max(np.median(misfit[usable]), 1) * (1 + _SIGNIFICANT * scatter)
         return np.clip(allowed / np.maximum(misfit, 1e-9), _LEAST_TRUST, 1)
 
-    def _take(self, step: _Step, length: float) -> tuple[float, float]:
+    def _take(self, step: _Step, length: float, moving: bool) -> tuple[float, float]:
         """The length at which the step stood, or 0, and how far the objective fell at least."""
         before, dispersion = self.progress, self.dispersion
-        cost = self.sums.cost.sum(dtype=float)
         for _ in range(_MOST_TRIES):
             state = before.state.moved(step.changes, length)
             uncertainty = before.uncertainty.toward(step.learned.uncertainty, length)
-            sums = self.passes.measure(state, uncertainty, before.uncertainty)
-            fall = (cost - sums.earlier_cost.sum(dtype=float)) / dispersion - length * step.toll
-            if fall > -_ROUNDING and _finite(sums):
-                self.progress, self.sums = step.learned._replace(state=state, uncertainty=uncertainty), sums
+            sums, slopes = self.passes.measure(state, uncertainty, before.uncertainty, moving)
+            fall = (
+                before.uncertainty.trust @ (self.sums.cost - sums.earlier_cost) / dispersion
+                - length * step.toll
+            )
+            if fall > -_ROUNDING and _finite(sums, slopes):
+                self.progress = step.learned._replace(state=state, uncertainty=uncertainty)
+                self.sums, self._moving = sums, slopes
                 return length, fall
             length *= _SHORTER
         return 0.0, 0.0
@@ -223,9 +245,9 @@ class JointFit:
 
     def _moving_step(self) -> tuple[_Step, float]:
         """The step, and the quadratic model's curvature along it."""
-        now, sums, dispersion = self.progress, self.sums, self.dispersion
+        now, sums, dispersion = self.progress, self._moving_sums(), self.dispersion
         size, terms, weights = now.state.drift.shape[1], now.state.intensity.shape[1], sums.information + 1e-30
-        fisher = sums.fisher[:, terms:-1, terms:-1] / (dispersion * len(weights))
+        fisher = self.sums.fisher[:, terms:-1, terms:-1] / (dispersion * len(weights))
         fisher += _LEAST_INFORMATION * np.eye(fisher.shape[1])
         drift = step_drift(
             self.observation.drift_span,
@@ -239,7 +261,7 @@ class JointFit:
         uncertainty = Uncertainty(drift.covariance, drift.scale, drift.walking, now.uncertainty.trust)
         changes = {"drift": drift.change, "coefficients": self._widened(drift.change)}
         step = _Step(changes, drift.toll, now._replace(uncertainty=uncertainty, structure=drift.structure))
-        self.drift_fit = drift.fit
+        self.drift_fit, self._rest = drift.fit, drift.rest
         if now.calm_rounds >= _CALM_TO_LEARN:
             step = self._with_calibration(self._with_wander(step, fisher), drift)
         # The field cannot be less certain than its pixel is bright.
@@ -255,7 +277,9 @@ class JointFit:
     def _with_wander(self, step: _Step, fisher: np.ndarray) -> _Step:
         observation, now, uncertainty = self.observation, self.progress, step.learned.uncertainty
         slow = step.changes["drift"].T @ (observation.cosines * observation.weights[:, None].astype(np.float32))
-        gradient = self.sums.by_wander / self.dispersion + fisher @ expand(observation.drift_span.fields, slow)
+        gradient = self._moving_sums().by_wander / self.dispersion + fisher @ expand(
+            observation.drift_span.fields, slow
+        )
         wander = step_wander(now.state.wander, gradient, fisher, len(observation.weights), now.wander_variance)
         return step.joined(
             {"wander": wander.change},
@@ -270,7 +294,7 @@ class JointFit:
         if not observation.dither.any() or not (any(now.extent) or now.calm_rounds in _CALIBRATION_TESTS):
             return step
         values, gain = now.state.calibration, float(now.state.gain)
-        evidence = calibration.evidence(now.state, drift.rest, drift.fit.information)
+        evidence = calibration.evidence(now.state, drift.rest(), drift.fit.information)
         noise = np.sqrt(np.median(self.posterior.light_covariance[observation.usable, 0, 0]))
         dither = gain**2 * np.trace(observation.dither.mean(axis=0)) + 1e-30
         extent = calibration.extent(evidence, values, now.extent, _WORTH_CALIBRATING * noise / dither)
@@ -299,11 +323,15 @@ class JointFit:
         return step.joined(changes, toll, extent=extent)
 
 
-def _finite(sums: Sums) -> bool:
+def _finite(sums: PixelSums, moving: MovingSums | None) -> bool:
     """Single precision must also hold the products that a step takes of them."""
-    return all(
-        np.abs(part).max() < 1e18 for part in (sums.cost, sums.by_coefficients, sums.fisher, sums.information)
-    )
+    return all(part.min() > -1e18 and part.max() < 1e18 for part in (sums.cost, sums.fisher, *(moving or ())))
+
+
+def _trusted(sums: PixelSums, factors: np.ndarray) -> PixelSums:
+    """The sums, had each pixel's trust been that many times as large."""
+    weighed = ("misfit", "blurring", "by_pixel", "fisher")
+    return sums._replace(**{name: (factors * getattr(sums, name).T).T for name in weighed})
 
 
 def _parts(progress: Progress) -> tuple[bool, ...]:

@@ -10,17 +10,16 @@ s is the static field. B spans the Jacobian, and c holds the commands' and the d
 
 from typing import NamedTuple
 
-import tensorflow as tf
+from estimator_tf.compute.arrays import Array, library
+from estimator_tf.low_rank.detectors import Camera, Likelihood
 
-from estimator_tf.compute import tensors as tn
-from estimator_tf.low_rank import detectors
-from estimator_tf.low_rank.detectors import Camera
+_LARGEST_SQUARE, _TINY = 400.0, 1e-30
 
 
 class Instrument(NamedTuple):
     """What stays the same throughout a fit."""
 
-    fields: tf.Tensor
+    fields: Array
     """(N, 2L, K) B."""
     camera: Camera
 
@@ -28,231 +27,266 @@ class Instrument(NamedTuple):
 class Block(NamedTuple):
     """t frames. Padding has no samples, and so no influence."""
 
-    counts: tf.Tensor
+    counts: Array
     """(N, t) y; NaN where missing."""
-    exposure: tf.Tensor
+    exposure: Array
     """(t,)."""
-    flux: tf.Tensor
+    flux: Array
     """(t,)."""
-    terms: tf.Tensor
+    terms: Array
     """(t, J) φ."""
-    cosines: tf.Tensor
+    cosines: Array
     """(t, R) ψ."""
 
 
-class Pixels(NamedTuple):
-    static: tf.Tensor
-    """(N, 2L) s."""
-    wander: tf.Tensor
-    """(N, 2L, R) ρ."""
-    light: tf.Tensor
+class Belief(NamedTuple):
+    """What depends on the drift's uncertainty."""
+
+    light: Array
     """(N, J) β."""
-    covariance: tf.Tensor
+    covariance: Array
     """(N, 2L, 2L) P."""
-    trust: tf.Tensor
-    """(N,) factor on the pixel's cost: 1, or less where its residuals are too large for the detector's
+
+
+class Pixels(NamedTuple):
+    static: Array
+    """(N, 2L) s."""
+    wander: Array | None
+    """(N, 2L, R) ρ, if there is any."""
+    beliefs: tuple[Belief, ...]
+    """The present one; then the one with which the step to this point was chosen, if it differs."""
+    trust: Array
+    """(N, 1) factor on the pixel's cost: 1, or less where its residuals are too large for the detector's
     noise.
     """
 
 
 class Frames(NamedTuple):
-    coefficients: tf.Tensor
+    coefficients: Array
     """(t, K) c."""
-    uncertainty: tf.Tensor
-    """(t,) κ."""
+    uncertainties: tuple[Array, ...]
+    """(t,) κ of each belief."""
 
 
-class Samples(NamedTuple):
-    """(N, t) values, with the cost averaged over the field's uncertainty; zero where a sample is missing."""
+class PixelSums(NamedTuple):
+    """Sums over frames. A pixel's p unknowns are β, s, and a gain on F − s."""
 
-    mean: tf.Tensor
-    """μ."""
-    spread: tf.Tensor
-    """The variance of μ."""
-    cost: tf.Tensor
-    score: tf.Tensor
-    """The cost's derivative by μ."""
-    curvature: tf.Tensor
-    """Its second derivative."""
-    weight: tf.Tensor
-    by_field: tf.Tensor
-    """(N, 2L, t) its derivative by F."""
-
-
-class Sums(NamedTuple):
-    """A block's share of the cost and its derivatives. A pixel's p unknowns are β, s, and a gain on F − s."""
-
-    cost: tf.Tensor
-    """(t,)."""
-    earlier_cost: tf.Tensor
-    """(t,) under the earlier P and trust, with which the step to this point was chosen."""
-    by_coefficients: tf.Tensor
-    """(t, K)."""
-    information: tf.Tensor
-    """(t,) on the field, summed over pixels."""
-    misfit: tf.Tensor
-    """(N,) χ² under the pixel's trust, with each sample's share capped."""
-    samples: tf.Tensor
+    cost: Array
+    """(N,) before the pixel's trust."""
+    earlier_cost: Array
+    """(N,) the same under the earlier belief."""
+    samples: Array
     """(N,) how many there are."""
-    blurring: tf.Tensor
+    misfit: Array
+    """(N,) χ², with each sample's share capped. This and the rest include the pixel's trust."""
+    blurring: Array
     """(N,) the cost's derivative by a gain on P's root."""
-    by_pixel: tf.Tensor
-    """(N, p)."""
-    fisher: tf.Tensor
+    by_pixel: Array
+    """(N, p) its gradient."""
+    fisher: Array
     """(N, p, p)."""
-    by_wander: tf.Tensor
+
+
+class MovingSums(NamedTuple):
+    """What a step of the drift needs beside those."""
+
+    by_coefficients: Array
+    """(t, K) the cost's gradient."""
+    information: Array
+    """(t,) on the field, summed over pixels."""
+    by_wander: Array
     """(N, 2L, R)."""
 
 
-_LARGEST_SQUARE = 400.0
+Sums = tuple[PixelSums, MovingSums | None]
 
 
-def _flat(fields: tf.Tensor) -> tf.Tensor:
-    return tf.reshape(fields, (-1, fields.shape[-1]))
+def _flat(fields: Array) -> Array:
+    return library(fields).reshape(fields, (-1, fields.shape[-1]))
 
 
-def _dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    return tf.add_n(tf.unstack(a * b, axis=1))
+def _over_frames(values: Array) -> Array:
+    """(n, 1) sums of (n, t) values. Both libraries are faster at a product."""
+    xp = library(values)
+    return xp.product(values, xp.swap(xp.ones_like(values[:1])))
 
 
-def _apply(matrices: tf.Tensor, field: tf.Tensor) -> tf.Tensor:
-    """Written out, since XLA is slow at many small products."""
-    return tf.add_n([matrices[:, :, i, None] * field[:, None, i] for i in range(field.shape[1])])
+def _inner(a: Array, b: Array) -> Array:
+    """(N, 1) sums of the products of (N, ...) values."""
+    xp, pixels = library(a), a.shape[0]
+    return (xp.reshape(a, (pixels, 1, -1)) @ xp.reshape(b, (pixels, -1, 1)))[:, 0]
 
 
-def _floor(camera: Camera, block: Block) -> tf.Tensor:
-    """(N, t) in photons."""
-    return block.exposure * tf.matmul(camera.floor, block.terms[:, : camera.floor.shape[1]], transpose_b=True)
+class Expectation(NamedTuple):
+    """(N, t) values under one belief."""
+
+    mean: Array
+    """μ."""
+    spread: Array
+    """The variance of μ."""
+    step: Array
+    """Its root, kept from zero."""
+    blurred: Array
+    """(N, 2L, t) P F."""
 
 
-def moving_field(instrument: Instrument, block: Block, pixels: Pixels, frames: Frames) -> tf.Tensor:
-    """F − s."""
-    spanned = tf.matmul(_flat(instrument.fields), frames.coefficients, transpose_b=True)
-    wandering = tf.matmul(_flat(pixels.wander), block.cosines, transpose_b=True)
-    return tf.reshape(spanned + wandering, (*pixels.static.shape, -1))
+class Samples(NamedTuple):
+    """(N, t) values, averaged over the field's uncertainty."""
+
+    costs: Array
+    """The sum of the two sides'. Times `Model.half`, it is the sample's cost."""
+    score: Array
+    """The cost's derivative by μ. This and the rest include the pixel's trust, and are zero where missing."""
+    curvature: Array
+    """Its second derivative."""
+    weight: Array
 
 
-def expected_photons(block: Block, pixels: Pixels, frames: Frames, field: tf.Tensor) -> tf.Tensor:
-    """(N, t) μ."""
-    starlight = _dot(field, field) + frames.uncertainty * tf.linalg.trace(pixels.covariance)[:, None]
-    return block.exposure * (tf.matmul(pixels.light, block.terms, transpose_b=True) + block.flux * starlight)
+class Model:
+    """Some pixels in one block."""
 
+    def __init__(self, instrument: Instrument, block: Block, pixels: Pixels, frames: Frames) -> None:
+        self._pixels, self._frames, self._xp = pixels, frames, (xp := library(block.counts))
+        self.star, self.terms = block.exposure * block.flux, xp.swap(block.exposure[:, None] * block.terms)
+        moving = xp.product(_flat(instrument.fields), xp.swap(frames.coefficients))
+        if pixels.wander is not None:
+            moving += xp.product(_flat(pixels.wander), xp.swap(block.cosines))
+        self.moving = xp.reshape(moving, (*pixels.static.shape, -1))
+        """F − s."""
+        self.field = pixels.static[..., None] + self.moving
+        self.intensity = xp.dot(self.field, self.field)
+        self.floor = xp.product(instrument.camera.floor, self.terms[: instrument.camera.floor.shape[1]])
+        self._starlight, self._least_spread = self.star * self.intensity, (0.03 * self.floor) ** 2
+        seen = block.counts == block.counts
+        self.counts, self.half = xp.where(seen, block.counts, 0.0), 0.5 * xp.single(seen)
+        self.likelihood = Likelihood(instrument.camera, self.counts, self.floor)
 
-def evaluate(camera: Camera, block: Block, pixels: Pixels, frames: Frames, field: tf.Tensor) -> Samples:
-    """Average each sample's cost over two values of μ, one standard deviation to either side."""
-    star, mean = block.exposure * block.flux, expected_photons(block, pixels, frames, field)
-    pull = star**2 * frames.uncertainty * _apply(pixels.covariance, field)
-    quartic = tf.reduce_sum(pixels.covariance**2, axis=(1, 2))[:, None]
-    spread = 4 * _dot(field, pull) + 2 * (star * frames.uncertainty) ** 2 * quartic
-    step = tf.sqrt(tf.maximum(spread, 0.0) + (0.03 * _floor(camera, block)) ** 2)
-    seen = ~tf.math.is_nan(block.counts)
-    low, middle, high = (
-        detectors.fit(camera, block.counts, mean + side * step, _floor(camera, block))
-        for side in (-1.0, 0.0, 1.0)
-    )
-    cost, score, curvature, weight = (
-        tf.where(seen, pixels.trust[:, None] * values, 0.0)
-        for values in (
-            (high.cost + low.cost) / 2,
-            (high.score + low.score) / 2,
-            (high.score - low.score) / (2 * step),
-            middle.weight,
+    def expect(self, belief: int) -> Expectation:
+        (light, covariance), xp = self._pixels.beliefs[belief], self._xp
+        blur = (self.star * self._frames.uncertainties[belief])[None]
+        trace = sum(covariance[:, i, i : i + 1] for i in range(covariance.shape[1]))
+        mean = xp.product(xp.concatenate([light, trace], 1), xp.concatenate([self.terms, blur], 0))
+        mean += self._starlight
+        blurred = xp.apply(covariance, self.field)
+        spread = xp.dot(self.field, blurred)
+        spread *= 4 * self.star * blur
+        spread += xp.product(_inner(covariance, covariance), 2 * blur**2)
+        return Expectation(mean, spread, xp.sqrt(abs(spread) + self._least_spread), blurred)
+
+    def costs(self, expected: Expectation) -> Array:
+        """Those of `evaluate`, with less work."""
+        low, high = map(self.likelihood.cost, _sides(expected))
+        return low + high
+
+    def evaluate(self, expected: Expectation) -> Samples:
+        low, high = (self.likelihood.at(mean) for mean in _sides(expected))
+        half = self.half * self._pixels.trust
+        return Samples(
+            costs=high.cost + low.cost,
+            score=half * (high.score + low.score),
+            curvature=half * (high.score - low.score) / expected.step,
+            weight=2 * half * self.likelihood.weight(expected.mean),
         )
-    )
-    by_field = (2 * star * score)[:, None] * field + 4 * curvature[:, None] * pull
-    return Samples(mean, spread, cost, score, curvature, weight, by_field)
 
 
-@tn.compiled
-def measure(
-    instrument: Instrument, block: Block, now: tuple[Pixels, Frames], earlier: tuple[Pixels, Frames]
-) -> Sums:
-    """`earlier` has the same field as `now`, and the earlier uncertainty."""
-    moving = moving_field(instrument, block, *now)
-    field, star = now[0].static[..., None] + moving, block.exposure * block.flux
-    samples = evaluate(instrument.camera, block, *now, field)
-    terms = tf.broadcast_to(
-        block.exposure * tf.transpose(block.terms), (field.shape[0], *block.terms.shape[::-1])
-    )
-    slopes = tf.concat([terms, 2 * star * field, 2 * star * _dot(field, moving)[:, None]], axis=1)
-    rooted = slopes * tf.sqrt(samples.weight)[:, None]
-    by_pixel = [
-        tf.matmul(samples.score * block.exposure, block.terms),
-        tf.reduce_sum(samples.by_field, axis=-1),
-        tf.reduce_sum(_dot(samples.by_field, moving), axis=-1, keepdims=True),
+def _sides(expected: Expectation) -> tuple[Array, Array]:
+    """A sample's cost is averaged over two values of μ, one standard deviation to either side."""
+    return expected.mean - expected.step, expected.mean + expected.step
+
+
+def measure(instrument: Instrument, block: Block, pixels: Pixels, frames: Frames, moving: bool) -> Sums:
+    """The `moving` sums take a third of the time, and so are made only on demand."""
+    model, xp = Model(instrument, block, pixels, frames), library(block.counts)
+    earlier_costs = [
+        _inner(model.costs(model.expect(i)), model.half)[:, 0] for i in range(1, len(pixels.beliefs))
     ]
-    squares = tf.math.divide_no_nan(samples.score**2, samples.weight)
-    return Sums(
-        cost=tn.total(samples.cost),
-        earlier_cost=tn.total(evaluate(instrument.camera, block, *earlier, field).cost),
-        by_coefficients=tf.matmul(_flat(samples.by_field), _flat(instrument.fields), transpose_a=True),
-        information=4 * star**2 * tn.total(samples.weight * _dot(field, field)),
-        misfit=tf.reduce_sum(tf.minimum(squares, _LARGEST_SQUARE), axis=-1),
-        samples=tf.reduce_sum(tf.sign(samples.weight), axis=-1),
-        blurring=tf.reduce_sum(samples.curvature * samples.spread, axis=-1),
-        by_pixel=tf.concat(by_pixel, axis=1),
-        fisher=tf.matmul(rooted, rooted, transpose_b=True),
-        by_wander=tf.reshape(tf.matmul(_flat(samples.by_field), block.cosines), now[0].wander.shape),
+    expected, star, field = model.expect(0), model.star, model.field
+    costs, score, curvature, weight = model.evaluate(expected)
+    cost = _inner(costs, model.half)[:, 0]
+    by_field = (2 * star * score)[:, None] * field
+    by_field += (4 * star**2 * frames.uncertainties[0] * curvature)[:, None] * expected.blurred
+    root = xp.sqrt(weight)[:, None]
+    lit = 2 * star * root
+    slopes = xp.concatenate([model.terms * root, lit * field, lit * xp.dot(field, model.moving)[:, None]], 1)
+    by_pixel = [
+        xp.product(score, xp.swap(model.terms)),
+        xp.reshape(_over_frames(_flat(by_field)), pixels.static.shape),
+        _inner(by_field, model.moving),
+    ]
+    informative = xp.single(weight > 0)
+    sums = PixelSums(
+        cost=cost,
+        earlier_cost=earlier_costs[0] if earlier_costs else cost,
+        samples=_over_frames(informative)[:, 0],
+        misfit=_inner(xp.minimum(score**2 / (weight + _TINY), _LARGEST_SQUARE), informative)[:, 0],
+        blurring=_inner(curvature, expected.spread)[:, 0],
+        by_pixel=xp.concatenate(by_pixel, 1),
+        fisher=slopes @ xp.swap(slopes),
+    )
+    if not moving:
+        return sums, None
+    return sums, MovingSums(
+        xp.product(xp.swap(_flat(by_field)), _flat(instrument.fields)),
+        4 * star**2 * xp.product(xp.ones_like(xp.swap(pixels.trust)), weight * model.intensity)[0],
+        xp.reshape(xp.product(_flat(by_field), block.cosines), (*pixels.static.shape, -1)),
     )
 
 
 class Residuals(NamedTuple):
     """(N, t) values; the weight is zero where a sample is missing."""
 
-    mean: tf.Tensor
-    cost: tf.Tensor
-    score: tf.Tensor
-    weight: tf.Tensor
-    square: tf.Tensor
+    mean: Array
+    cost: Array
+    score: Array
+    weight: Array
+    square: Array
     """The sample's share of its frame's χ²."""
-    excess: tf.Tensor
+    excess: Array
     """The sample's squared error less its expected variance, over that variance."""
-    beat: tf.Tensor
+    beat: Array
     """What one photon of unmodelled starlight adds to `excess`; zero where the detector hides it."""
-    predicted: tf.Tensor
+    predicted: Array
     """μ from the other samples alone. The fitted μ is high where the count is, so it cannot sort residuals."""
-    surprise: tf.Tensor
+    surprise: Array
     """The score there; zero near saturation, which hides the errors to one side."""
 
 
-@tn.compiled
-def residuals(
-    instrument: Instrument,
-    block: Block,
-    now: tuple[Pixels, Frames],
-    shape: tf.Tensor,
-    light_covariance: tf.Tensor,
-    leverage: tf.Tensor,
-) -> Residuals:
-    """`shape` is the (N, 2L, 2L) covariance, of unit trace, that unmodelled starlight is taken to have.
+class Doubts(NamedTuple):
+    shape: Array
+    """(N, 2L, 2L) the covariance, of unit trace, that unmodelled starlight is taken to have."""
+    light_covariance: Array
+    """(N, J, J) β's."""
+    leverage: Array
+    """() the share of each sample that the static field absorbed."""
 
-    `light_covariance` is β's, (N, J, J). `leverage` is the share of each sample that the static field absorbed.
-    """
-    camera, field = instrument.camera, now[0].static[..., None] + moving_field(instrument, block, *now)
-    samples = evaluate(camera, block, *now, field)
+
+def residuals(
+    instrument: Instrument, block: Block, pixels: Pixels, frames: Frames, doubts: Doubts
+) -> Residuals:
+    model, xp, camera = Model(instrument, block, pixels, frames), library(block.counts), instrument.camera
+    expected, trust = model.expect(0), pixels.trust
+    costs, score, _, weight = model.evaluate(expected)
+    cost, clear = trust * model.half * costs, weight > 0
+    inverse = xp.single(clear) / (weight + _TINY)
     # What the fit would have predicted without this sample, and how surely.
-    terms = block.exposure[:, None] * block.terms
-    pairs = tf.reshape(terms[:, :, None] * terms[:, None], (terms.shape[0], -1))
-    light_spread = tf.matmul(tf.reshape(light_covariance, (field.shape[0], -1)), pairs, transpose_b=True)
-    followed = tf.clip_by_value(samples.weight * (samples.spread + light_spread) + leverage, 0.0, 0.9)
-    doubt = tf.math.divide_no_nan(followed / (1 - followed), samples.weight)
-    predicted = samples.mean + doubt * samples.score
-    error, factor = block.counts - predicted, camera.excess_noise
-    photons = factor * tf.maximum(predicted, 4 * _floor(camera, block))
+    pairs = _flat(model.terms[:, None] * model.terms)
+    light_spread = xp.product(xp.reshape(doubts.light_covariance, (weight.shape[0], -1)), pairs)
+    followed = xp.minimum(xp.maximum(weight * (expected.spread + light_spread) + doubts.leverage, 0.0), 0.9)
+    doubt = followed / (1 - followed) * inverse
+    predicted = expected.mean + doubt * score
+    error, factor = model.counts - predicted, camera.noise_factor
+    photons = factor * xp.maximum(predicted, 4 * model.floor)
     variance = photons + camera.read_variance + doubt
     # A high count has a large square too. Taking off what the skew explains frees the excess of the fit.
     skew = (2 * factor - 1) * photons / (photons + camera.read_variance)
     excess = error**2 - skew * error - factor * predicted - camera.read_variance - doubt
-    beat = 4 * (block.exposure * block.flux) ** 2 * _dot(field, _apply(shape, field))
-    clear, square = samples.weight > 0, tf.math.divide_no_nan(samples.score**2, samples.weight)
+    beat = 4 * model.star**2 * xp.dot(model.field, xp.apply(doubts.shape, model.field))
+    square = score**2 * inverse
     if camera.saturation is not None:
         # A censored sample's weight vanishes faster than its averaged score.
-        square = tf.where(block.counts >= camera.saturation, 2 * samples.cost, square)
-        clear &= predicted + 4 * tf.sqrt(variance) < camera.saturation
+        square = xp.where(block.counts >= camera.saturation, 2 * cost, square)
+        clear &= predicted + 4 * xp.sqrt(variance) < camera.saturation
     telling = clear & (camera.counting_reads is None)
-    excess, beat = (tf.where(telling, values / variance, 0.0) for values in (excess, beat))
-    surprise = detectors.fit(camera, block.counts, predicted, _floor(camera, block)).score
-    surprise = tf.where(clear, now[0].trust[:, None] * surprise, 0.0)
-    return Residuals(
-        samples.mean, samples.cost, samples.score, samples.weight, square, excess, beat, predicted, surprise
-    )
+    excess, beat = (xp.where(telling, values / variance, 0.0) for values in (excess, beat))
+    surprise = xp.where(clear, trust * model.likelihood.at(predicted).score, 0.0)
+    return Residuals(expected.mean, cost, score, weight, square, excess, beat, predicted, surprise)

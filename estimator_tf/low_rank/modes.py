@@ -92,15 +92,17 @@ def _find_modes(
     """
     informative, found = ~(information < _INFORMATIVE * information.max()), []
     for depth in [kept.depth] if kept else sorted({min(depth, len(table)) for depth in _DEPTHS}):
-        variance = floor.variance(omega[:depth], information)
+        variance = floor.variance(omega[:depth], information[informative])
         columns = np.ones(informative.sum())
         for _ in range(3):  # Rows and columns of equal variance give noise its usual largest singular value.
-            rows = np.mean(variance[:, informative] / columns, axis=1, keepdims=True)
-            columns = np.mean(variance[:, informative] / rows, axis=0)
-        series, margins = _components(table[:depth, informative] / np.sqrt(rows * columns))
+            rows = variance @ (1 / columns) / len(columns)
+            columns = (1 / rows) @ variance / len(rows)
+        whitened = table[:depth, informative] / np.sqrt(rows)[:, None] / np.sqrt(columns)
+        margins = _margins(whitened.shape, gram := _gram(whitened))
         count = min(kept.rank, len(margins)) if kept else int(np.argmin(np.append(margins, 0) > 0))
-        found.append(((count, margins[count - 1]), series[:, :count], variance, rows))
-    _, series, variance, rows = max(found, key=lambda each: each[0])
+        found.append(((count, margins[count - 1]), whitened, gram, rows[:, None]))
+    (count, _), whitened, gram, rows = max(found, key=lambda each: each[0])
+    series, variance = _components(whitened, gram, count), floor.variance(omega[: len(rows)], information)
     loadings, noise = series.T @ (table[: len(series)] / np.sqrt(rows)), series.T**2 @ (variance / rows)
     sizes = (
         np.maximum(np.sum(loadings[:, informative] ** 2 - noise[:, informative], axis=1), 1) / information.sum()
@@ -111,15 +113,22 @@ def _find_modes(
     return _Modes(np.linalg.qr((shrink * loadings).T)[0], series, blur)
 
 
-def _components(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Left singular vectors, and by how much each value passes what unit noise in the rest of the table
-    gives.
-    """
-    wide = len(table) <= table.shape[1]
-    squares, vectors = np.linalg.eigh(table @ table.T if wide else table.T @ table)
-    values, vectors = np.sqrt(np.maximum(squares[::-1], 1e-12)), vectors[:, ::-1]
-    a, b = (np.sqrt(length - np.arange(len(values))) for length in table.shape)
-    return vectors if wide else table @ vectors / values, values - a - b - _EDGE_MARGIN * np.cbrt(1 / a + 1 / b)
+def _gram(table: np.ndarray) -> np.ndarray:
+    """The smaller of the two."""
+    return table @ table.T if len(table) <= table.shape[1] else table.T @ table
+
+
+def _margins(shape: tuple[int, ...], gram: np.ndarray) -> np.ndarray:
+    """By how much each singular value of a table passes what unit noise in the rest of it gives."""
+    values = np.sqrt(np.maximum(np.linalg.eigvalsh(gram)[::-1], 0))
+    a, b = (np.sqrt(length - np.arange(len(values))) for length in shape)
+    return values - a - b - _EDGE_MARGIN * np.cbrt(1 / a + 1 / b)
+
+
+def _components(table: np.ndarray, gram: np.ndarray, count: int) -> np.ndarray:
+    """The first left singular vectors."""
+    squares, vectors = (part[..., ::-1][..., :count] for part in np.linalg.eigh(gram))
+    return vectors if len(gram) == len(table) else table @ vectors / np.sqrt(np.maximum(squares, 1e-12))
 
 
 def _fit_floor(
@@ -130,7 +139,7 @@ def _fit_floor(
     free = np.ones(len(table))
     free[: len(modes.series)] -= np.sum(modes.series**2, axis=1)
     edges = np.unique(np.geomspace(1, len(table) + 1, _BANDS).astype(int))[:-1] - 1
-    power = np.add.reduceat((table - table @ shapes @ shapes.T) ** 2, edges, dtype=float)
+    power = np.array([_power(rows - rows @ shapes @ shapes.T) for rows in np.split(table, edges[1:])])
     freedom = np.add.reduceat(free, edges) + 1e-9
     count = np.outer(freedom, np.maximum(1 - np.sum(shapes**2, axis=1), 1e-6))
     slowness = np.add.reduceat(free / omega, edges) / freedom
@@ -138,6 +147,10 @@ def _fit_floor(
     (both, with_walk), (white, without) = (_fit_variances(power, count, p) for p in (patterns, patterns[1:]))
     walks = kept.floor.diffuse if kept else without - with_walk > _SIGNIFICANT
     return Floor(*both) if walks else Floor(0.0, white[0])
+
+
+def _power(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("tk,tk->k", rows, rows).astype(float)
 
 
 def _fit_variances(power: np.ndarray, count: np.ndarray, patterns: np.ndarray) -> tuple[np.ndarray, float]:

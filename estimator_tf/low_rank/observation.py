@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from estimator_tf.compute.threads import in_threads
 from estimator_tf.inputs.cosmic_rays import WINDOW, find_hits
 from estimator_tf.inputs.samples import require_real_field
 from estimator_tf.low_rank.terms import make_terms
 from estimator_tf.low_rank.wander import cosines
 from hcil_sim.io.history import History
-from hcil_sim.io.jacobian import covariance_of, expand, find_span
+from hcil_sim.io.jacobian import Span, covariance_of, expand
 
 _BLOCK_VALUES, _BLOCK_FRAMES = 2**21, (64, 1024)
 _NEGLIGIBLE = 0.003
@@ -20,16 +21,16 @@ _MEMORY = 8
 
 
 class Observation:
-    """T frames of N pixels. Making one reads the history once; no TensorFlow is needed."""
+    """T frames of N pixels. Making one reads the history once."""
 
-    def __init__(self, history: History, blank: np.ndarray) -> None:
-        """`blank` marks the (T,) frames that the check of the history has found bad."""
+    def __init__(self, history: History, span: Span, blank: np.ndarray) -> None:
+        """`span` is the Jacobian's. `blank` marks the (T,) frames that the history's check has found bad."""
         self.history, conditions = history, history.conditions
         self.terms = make_terms(conditions, history.sky)
         self.blocks = _frame_blocks(history)
         self.width = WINDOW * -(-self.blocks[0].stop // WINDOW)
         """Frames in a block; the last is padded to this, so that XLA compiles once."""
-        self.whole_span = find_span(history.jacobian())
+        self.whole_span = span
         self.control = self.coefficients(self.whole_span.response)
         """(T, K) of the commands."""
         self.left_out = [np.zeros(0, int) for _ in self.blocks]
@@ -122,12 +123,16 @@ class Observation:
         full, samples = np.zeros((2, history.pixels))
         self.seen = np.zeros(history.frames)
         """(T,) pixels with a sample."""
-        for index, block in enumerate(self.blocks):
-            counts = self.counts(index)
+
+        def screened(index: int) -> np.ndarray:
+            block, counts = self.blocks[index], self.counts(index)
             if screen:
                 field = self.control[block, :strong] @ columns.T
                 hits = find_hits(counts, field, history.read_noise, scale[block], history.detector.excess_noise)
                 self.left_out[index], counts[hits] = np.flatnonzero(hits), np.nan
+            return counts
+
+        for block, counts in zip(self.blocks, in_threads(screened, range(len(self.blocks))), strict=True):
             seen, shares = ~np.isnan(counts), terms[block, : self.terms.views].T
             totals += shares @ np.where(seen, counts, 0)
             exposures += (shares * conditions.exposure[block]).astype(np.float32) @ seen.astype(np.float32)

@@ -10,20 +10,32 @@ from estimator_tf.low_rank import model
 from estimator_tf.low_rank.detectors import Camera
 from estimator_tf.low_rank.observation import Observation
 from estimator_tf.low_rank.state import State, Uncertainty
+from estimator_tf.low_rank.tiles import by_tile
 
 _FLOOR = 0.05
 """Of a pixel's mean intensity in each view. Under a lower floor, the few samples that a rough model
 puts near zero would outweigh all others.
 """
-_PER_FRAME = ("cost", "earlier_cost", "by_coefficients", "information")
 
 
 def _single(values: Any) -> np.ndarray:
     return np.array(values, np.float32, order="C", copy=None)
 
 
-def _measure(instrument: model.Instrument, block: model.Block, pixels: Any, frames: Any) -> model.Sums:
-    return model.Sums(*(part.numpy() for part in model.measure(instrument, block, *zip(pixels, frames))))
+def measure_block(
+    instrument: model.Instrument, block: model.Block, shared: Any, frames: model.Frames
+) -> model.Sums:
+    pixels, wanted = shared
+    parts, wanders = [], []
+    by_coefficients, information = np.zeros_like(frames.coefficients), np.zeros_like(block.flux)
+    for own, moving in by_tile(model.measure, instrument, block, pixels, frames, wanted):
+        parts.append(own)
+        if moving:
+            wanders.append(moving.by_wander)
+            by_coefficients += moving.by_coefficients
+            information += moving.information
+    sums = model.PixelSums(*map(np.concatenate, zip(*parts)))
+    return sums, model.MovingSums(by_coefficients, information, np.concatenate(wanders)) if wanted else None
 
 
 class Passes:
@@ -34,10 +46,11 @@ class Passes:
     def reload(self) -> None:
         """Read the blocks anew, after samples were left out."""
         observation, detector = self._observation, self._observation.history.detector
+        analogue = detector.excess_noise != 1 or observation.history.read_noise.any()
         camera = Camera(
             _single(_FLOOR * observation.levels),
             _single(observation.history.read_noise[:, None] ** 2),
-            _single(detector.excess_noise),
+            _single(detector.excess_noise) if analogue else None,
             _single(detector.counting_reads) if detector.counting_reads else None,
             _single(np.minimum(detector.saturation, 1e30)[:, None]) if detector.saturates else None,
         )
@@ -51,7 +64,7 @@ class Passes:
             _single(padded(observation.counts(index), np.nan).T),
             padded(conditions.exposure[frames], 1),
             padded(conditions.flux[frames]),
-            padded(observation.terms.values[frames]),
+            padded(observation.terms.values[frames], 1),
             padded(observation.cosines[frames]),
         )
 
@@ -61,33 +74,40 @@ class Passes:
         return state.intensity - np.outer(starlight, self._observation.terms.flux)
 
     def sweep(
-        self, work: Callable[..., Any], state: State, *uncertainties: Uncertainty, more: Any = ()
+        self, work: Callable[..., Any], state: State, now: Uncertainty, earlier: Uncertainty, *more: Any
     ) -> Iterator[tuple[slice, Any]]:
-        """Each block's frames, and `work` on it with the model's inputs under each uncertainty."""
+        """Each block's frames, and `work` on it with the model's inputs. `more` is shared, after the pixels."""
         observation = self._observation
-        pixels = [
-            model.Pixels(
-                *map(_single, (state.static, state.wander, self.light(state, u), u.covariance, u.trust))
+        same = np.array_equal(now.covariance, earlier.covariance) and np.array_equal(now.scale, earlier.scale)
+        distinct = (now,) if same else (now, earlier)
+        pixels = model.Pixels(
+            _single(state.static),
+            _single(state.wander) if state.wander.any() else None,
+            tuple(model.Belief(_single(self.light(state, u)), _single(u.covariance)) for u in distinct),
+            _single(now.trust[:, None]),
+        )
+
+        def frames(index: int) -> model.Frames:
+            block, padded = observation.blocks[index], observation.padded
+            return model.Frames(
+                padded(state.coefficients[block]), tuple(padded(u.scale[block]) for u in distinct)
             )
-            for u in uncertainties
-        ]
 
-        def frames(index: int) -> list[model.Frames]:
-            block = observation.blocks[index]
-            coefficients = observation.padded(state.coefficients[block])
-            return [model.Frames(coefficients, observation.padded(u.scale[block])) for u in uncertainties]
+        return zip(observation.blocks, self._sweeper.sweep(work, (pixels, *more), frames), strict=True)
 
-        return zip(observation.blocks, self._sweeper.sweep(work, [*pixels, *more], frames))
-
-    def measure(self, state: State, now: Uncertainty, earlier: Uncertainty) -> model.Sums:
+    def measure(self, state: State, now: Uncertainty, earlier: Uncertainty, moving: bool) -> model.Sums:
         """The sums of the whole observation."""
-        totals: dict[str, np.ndarray] = {}
-        for block, sums in self.sweep(_measure, state, now, earlier):
-            for name, part in sums._asdict().items():
-                if name not in _PER_FRAME:
-                    totals[name] = np.add(totals.get(name, 0.0), part, dtype=float)
-                    continue
-                if name not in totals:
-                    totals[name] = np.empty((len(state.drift), *part.shape[1:]), np.float32)
-                totals[name][block] = part[: block.stop - block.start]
-        return model.Sums(**totals)
+        totals: list[Any] = [0.0] * len(model.PixelSums._fields)
+        slopes = None
+        if moving:
+            frames, size = state.coefficients.shape
+            slopes = model.MovingSums(
+                np.empty((frames, size), np.float32), np.empty(frames, np.float32), np.zeros(state.wander.shape)
+            )
+        for block, (own, more) in self.sweep(measure_block, state, now, earlier, moving):
+            totals = [np.add(total, part, dtype=float) for total, part in zip(totals, own)]
+            if slopes:
+                for whole, part in zip(slopes[:2], more):
+                    whole[block] = part[: block.stop - block.start]
+                slopes.by_wander[:] += more.by_wander
+        return model.PixelSums(*totals), slopes

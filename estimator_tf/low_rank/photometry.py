@@ -127,9 +127,8 @@ def _drift_errors(
         coefficients[:, : now.state.drift.shape[1]] += _NUDGE * fit.drift_fit.error(
             len(coefficients), generator
         )
-        sums = fit.passes.measure(
-            now.state._replace(coefficients=coefficients), now.uncertainty, now.uncertainty
-        )
+        state = now.state._replace(coefficients=coefficients)
+        sums, _ = fit.passes.measure(state, now.uncertainty, now.uncertainty, moving=False)
         change = (sums.by_pixel - fit.sums.by_pixel) / fit.dispersion
         draws.append(posterior.step(0 * now.state.static, change).light / _NUDGE)
         share = np.mean(np.square(draws)[:, usable, 0] / variance[usable])

@@ -8,6 +8,7 @@ from estimator_tf.low_rank import model
 from estimator_tf.low_rank.fit import JointFit
 from estimator_tf.low_rank.outcome import FrameSums, Residuals
 from estimator_tf.low_rank.static import StaticPosterior
+from estimator_tf.low_rank.tiles import by_tile
 
 _LARGEST_SQUARE = 100.0
 _STRETCHES, _SHORTEST_STRETCH = 256, 16
@@ -19,10 +20,9 @@ _UNLIKELY = 6.0
 
 
 def _block_sums(instrument: model.Instrument, block: model.Block, shared: Any, frames: Any) -> dict[str, Any]:
-    pixels, *uncertainty, (limit, usual) = shared
-    mean, cost, score, weight, squares, excess, beat, predicted, surprise = (
-        part.numpy() for part in model.residuals(instrument, block, (pixels, frames[0]), *uncertainty)
-    )
+    pixels, doubts, (limit, usual) = shared
+    tiles = by_tile(model.residuals, instrument, block, pixels, frames, doubts)
+    mean, cost, score, weight, squares, excess, beat, predicted, surprise = map(np.concatenate, zip(*tiles))
     # A few wild samples are left out on their own, and must not take their frame with them.
     wild = cost > float(limit)
     alone = wild & (wild.mean(axis=0) < _MOST_WILD)
@@ -30,7 +30,7 @@ def _block_sums(instrument: model.Instrument, block: model.Block, shared: Any, f
     seen, kept = (weight > 0).astype(np.float32), (beat != 0).astype(np.float32)
     squares = seen * np.minimum(squares, _LARGEST_SQUARE)
     excess = np.minimum(excess, _LARGEST_SQUARE / min(float(usual), 1))
-    exposure = block.exposure.numpy() * block.flux.numpy()
+    exposure = block.exposure * block.flux
     steady = np.einsum("nt,nt->n", mean, seen)[:, None] / np.maximum(seen @ exposure, 1e-9)[:, None] * exposure
     fast, columns = mean - steady, np.ones(len(mean), np.float32)
     bins = np.clip(
@@ -79,8 +79,8 @@ def gather_residuals(fit: JointFit, posterior: StaticPosterior) -> Residuals:
     by_frame, excess, levels, wild = [], np.zeros((5, history.pixels)), np.zeros((3, _LEVELS)), []
     light_covariance = (posterior.light_covariance / fit.dispersion).astype(np.float32)
     leverage = np.array(posterior.freedom.sum() / fit.sums.samples.sum(), np.float32)
-    more = (shape, light_covariance, leverage, np.array([limit, usual]))
-    for block, sums in fit.passes.sweep(_block_sums, now.state, now.uncertainty, more=more):
+    more = model.Doubts(shape, light_covariance, leverage), (limit, usual)
+    for block, sums in fit.passes.sweep(_block_sums, now.state, now.uncertainty, now.uncertainty, *more):
         by_frame.append(sums["frames"][:, : block.stop - block.start])
         excess, levels = excess + sums["excess"], levels + sums["levels"]
         rows = (block.start // _SHORTEST_STRETCH + np.arange(sums["stretches"].shape[1])) // length

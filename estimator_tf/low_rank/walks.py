@@ -26,12 +26,12 @@ def smooth(
     means, by_walk, by_frame = np.empty_like(evidence), np.empty(len(steps)), np.zeros(frames)
     width = max(_VALUES_AT_ONCE // frames, 1)
     for part in (slice(start, start + width) for start in range(0, len(steps), width)):
-        step, right = steps[part, None], evidence[:, part].T.astype(float)
+        step, right = steps[part, None], evidence[:, part].T.astype(float, order="C")
         diagonal = step * weights + np.r_[1, np.full(frames - 2, 2), 1]
         links = np.tile(np.r_[np.full(frames - 1, -1.0), 0], len(step))[:-1]
         forward, multipliers, _ = dpttrf(diagonal.ravel(), links)
         backward = dpttrf(diagonal.ravel()[::-1], links)[0][::-1]
-        right = step * (right - weights * right.sum(axis=1, keepdims=True) / weights.sum())
+        right = step * (right - weights * (right.sum(axis=1, keepdims=True) / weights.sum()))
         means[:, part] = dpttrs(forward, multipliers, right.ravel())[0].reshape(-1, frames).T
         variances = step / ((forward + backward).reshape(-1, frames) - diagonal) - 1 / weights.sum()
         by_walk[part], by_frame = variances @ weights / weights.sum(), by_frame + variances.sum(axis=0)

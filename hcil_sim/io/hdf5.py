@@ -50,6 +50,7 @@ class CheckedFile:
             Path(source.filename.partition("#")[0]) if isinstance(source, h5py.File) else source,
             expected,
         )
+        self._opened: dict[str, h5py.Dataset] = {}
         self._file = source if isinstance(source, h5py.File) else self._open()
         try:
             self._check_format()
@@ -143,7 +144,9 @@ class CheckedFile:
     def read(self, name: str, index: Any = ()) -> np.ndarray:
         """A slice of a dataset, in native byte order."""
         try:
-            values = as_numbers(np.asarray(self._file[name][index]))
+            if name not in self._opened:
+                self._opened[name] = self._file[name]
+            values = as_numbers(np.asarray(self._opened[name][index]))
         except (OSError, KeyError, RuntimeError) as error:
             raise self._unreadable(error) from None
         return values.astype(values.dtype.newbyteorder("="), copy=False)

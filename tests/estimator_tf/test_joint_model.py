@@ -5,20 +5,24 @@ import pytest
 from scipy import stats
 from scipy.fft import dct
 
-from estimator_tf.compute.sweeps import as_tensors
-from estimator_tf.low_rank import detectors, model
+from estimator_tf.low_rank import detectors, model, passes, tiles
 from estimator_tf.low_rank.modes import Structure, learn_motion
 from estimator_tf.low_rank.walks import smooth
 from hcil_sim.io.jacobian import as_complex, expand, find_span
 from synthetic import complex_normal
+
+TRUST = np.linspace(0.5, 1, 5)
 
 
 def single(*values):
     return [None if each is None else np.array(each, np.float32) for each in values]
 
 
-def camera(read=0.0, excess=1.0, reads=None, saturation=None):
-    return as_tensors(detectors.Camera(*single([[1e-3]], [[read]], excess, reads, saturation)))
+def camera(read=0.0, excess=None, reads=None, saturation=None, pixels=1):
+    column = np.ones((pixels, 1))
+    return detectors.Camera(
+        *single(1e-3 * column, read * column, excess, reads, saturation and saturation * column)
+    )
 
 
 @pytest.mark.parametrize(
@@ -31,21 +35,22 @@ def camera(read=0.0, excess=1.0, reads=None, saturation=None):
 )
 def test_each_detectors_cost_is_its_distributions(described, count, exact):
     mean = np.linspace(3, 14, 200)
-    found = detectors.fit(camera(**described), *as_tensors(single([[count]], [mean], 1e-3)))
+    found = detectors.Likelihood(camera(**described), *single([[count]], 1e-3)).at(*single([mean]))
     np.testing.assert_allclose(np.diff(found.cost[0, ::20]), -np.diff(exact(mean[::20])), rtol=0.03, atol=0.004)
     np.testing.assert_allclose(found.score[0, 1:-1], np.gradient(found.cost[0], mean)[1:-1], atol=2e-3)
 
 
-@pytest.mark.parametrize("described", [{}, {"read": 0.5, "excess": 2.0}, {"reads": 6}, {"saturation": 4}])
-def test_the_passes_derivatives_are_those_of_its_cost(described):
+CAMERAS = [{}, {"read": 0.5, "excess": 2.0}, {"reads": 6}, {"saturation": 4}]
+
+
+def problem(described):
+    """Unknowns, and a function from them to the model's inputs: 5 pixels, 2 wavelengths and 16 frames."""
     generator = np.random.default_rng(0)
     normal, root = generator.standard_normal, 0.1 * generator.standard_normal((5, 4, 4))
-    instrument = model.Instrument(*as_tensors(single(0.3 * normal((5, 4, 6)))), camera(**described))
+    instrument = model.Instrument(*single(0.3 * normal((5, 4, 6))), camera(**described, pixels=5))
     counts = np.where(generator.random((5, 16)) < 0.1, np.nan, generator.integers(0, 6, (5, 16)))
-    block = as_tensors(
-        model.Block(
-            *single(counts, *generator.uniform(0.5, 2, (2, 16)), generator.random((16, 2)), normal((16, 3)))
-        )
+    block = model.Block(
+        *single(counts, *generator.uniform(0.5, 2, (2, 16)), generator.random((16, 2)), normal((16, 3)))
     )
     start = {
         "static": 0.4 * normal((5, 4)),
@@ -54,24 +59,60 @@ def test_the_passes_derivatives_are_those_of_its_cost(described):
         "moving": normal((16, 6)),
     }
 
-    def measure(static, wander, light, moving):
-        pixels = model.Pixels(*single(static, wander, light, root @ root.swapaxes(1, 2), np.ones(5)))
-        inputs = as_tensors((pixels, model.Frames(*single(moving, np.linspace(0.5, 1.5, 16)))))
-        return model.Sums(
-            *(part.numpy().astype(float) for part in model.measure(instrument, block, inputs, inputs))
-        )
+    def inputs(static, wander, light, moving, blurs=(1, 3)):
+        beliefs = tuple(model.Belief(*single(light, blur * root @ root.swapaxes(1, 2))) for blur in blurs)
+        pixels = model.Pixels(*single(static, wander), beliefs, *single(TRUST[:, None]))
+        scales = tuple(single(*[np.linspace(0.5, 1.5, 16)] * len(blurs)))
+        return instrument, block, pixels, model.Frames(*single(moving), scales)
 
-    sums = measure(**start)
+    return start, inputs
+
+
+@pytest.mark.parametrize("described", CAMERAS)
+def test_the_passes_derivatives_are_those_of_its_cost(described):
+    start, inputs = problem(described)
+    sums, moving = model.measure(*inputs(**start), True)
     slopes = {
         "static": sums.by_pixel[:, 2:-1],
-        "wander": sums.by_wander,
+        "wander": moving.by_wander,
         "light": sums.by_pixel[:, :2],
-        "moving": sums.by_coefficients,
+        "moving": moving.by_coefficients,
     }
     for name, slope in slopes.items():
         step = 0.004 * slope / np.abs(slope).max()
-        up, down = (measure(**start | {name: start[name] + sign * step}).cost.sum() for sign in (1, -1))
+        up, down = (
+            TRUST @ model.measure(*inputs(**start | {name: start[name] + sign * step}), False)[0].cost
+            for sign in (1, -1)
+        )
         assert (up - down) / 2 == pytest.approx(np.vdot(slope, step), rel=0.01), name
+
+
+@pytest.mark.parametrize("described", CAMERAS)
+@pytest.mark.parametrize("light", [1, -0.5])
+def test_the_earlier_cost_is_the_cost_under_the_earlier_belief(described, light):
+    start, inputs = problem(described)
+    start["light"] *= light
+    both, alone = (model.measure(*inputs(**start, blurs=blurs), False)[0] for blurs in ((1, 3), (3,)))
+    np.testing.assert_allclose(both.earlier_cost, alone.cost, rtol=1e-5)
+    assert not np.allclose(both.cost, alone.cost, rtol=1e-3)
+
+
+@pytest.mark.parametrize("described", CAMERAS)
+def test_tiles_in_numpy_give_what_a_device_does(described, monkeypatch):
+    start, inputs = problem(described)
+    doubts = model.Doubts(*single(np.tile(np.eye(4) / 4, (5, 1, 1)), np.full((5, 2, 2), 0.01), 0.01))
+
+    def work():
+        instrument, block, pixels, frames = inputs(**start)
+        residuals = tiles.by_tile(model.residuals, instrument, block, pixels, frames, doubts)
+        sums, moving = passes.measure_block(instrument, block, (pixels, True), frames)
+        return *sums, *moving, *map(np.concatenate, zip(*residuals))
+
+    monkeypatch.setattr(tiles, "_TILE_SAMPLES", 32)
+    tiled = work()
+    monkeypatch.setenv("HCIL_DEVICE", "/CPU:0")
+    for found, expected in zip(work(), tiled, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=2e-3, atol=2e-4 * np.abs(expected).max())
 
 
 def test_the_smoother_matches_the_dense_posterior():
