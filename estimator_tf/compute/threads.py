@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -25,8 +25,3 @@ def in_threads(function: Callable[[Item], Value], items: Iterable[Item]) -> Iter
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
-
-
-def together(*jobs: Callable[[], Any]) -> list[Any]:
-    """The values of jobs that do not need each other."""
-    return list(in_threads(lambda job: job(), jobs))

@@ -40,6 +40,7 @@ class JointEstimate(NamedTuple):
         control = observation.coefficients(
             np.float32(state.gain) * self.fit.calibration.response(state.calibration)
         )
+        control[: len(state.turned), : state.turned.shape[1]] += state.turned
         coefficients, width = (
             (state.coefficients - control).T,
             max(2**23 // (len(control) * state.static.shape[1]), 1),

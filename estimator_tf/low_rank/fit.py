@@ -16,6 +16,7 @@ from estimator_tf.low_rank.model import MovingSums, PixelSums
 from estimator_tf.low_rank.modes import Structure
 from estimator_tf.low_rank.observation import Observation
 from estimator_tf.low_rank.passes import Passes
+from estimator_tf.low_rank.phases import Phases
 from estimator_tf.low_rank.state import State, Uncertainty, first_state, slow_part
 from estimator_tf.low_rank.static import StaticPosterior, StaticPrior, first_prior, static_basis, sure_part
 from estimator_tf.low_rank.wander import step_wander
@@ -34,13 +35,13 @@ prior stays.
 _SHORTER, _MOST_TRIES, _ROUNDING = 0.5, 10, 1.0
 _SETTLED_MEDIAN, _SETTLED_MOST, _SETTLED_PIXEL = 0.015, 0.1, 0.3
 """Steps of β, in standard errors."""
-_WORTH_CALIBRATING = 0.1
-"""Of the photon noise: the intensity that the actuators' errors must add."""
+_WORTH_CALIBRATING, _WORTH_TURNING = 0.1, 0.2
+"""Of the photon noise: the intensity that the actuators' gains, and the changes of their phases, must add."""
 _GAIN_MEMORY = 3
 _LEAST_INFORMATION = 1e-9
 """On the field in one frame, where a dither gives about 1. Without any command there would be none."""
 _SIGNIFICANT, _LEAST_TRUST = 5.0, 1e-4
-_CALIBRATION_TESTS = (2, 6, 12)
+_CALIBRATION_TESTS, _PHASE_TESTS = (2, 6, 12), (0, 3, 12)
 
 
 class Progress(NamedTuple):
@@ -84,6 +85,7 @@ class JointFit:
     def __init__(self, observation: Observation, passes: Passes, progress: Progress | None = None) -> None:
         self.observation, self.passes = observation, passes
         self.calibration = Calibration(observation)
+        self.phases = Phases(observation)
         self.basis = static_basis(observation.whole_span, observation.history.wavelengths)
         self.restart(progress)
 
@@ -230,7 +232,8 @@ class JointFit:
         found = self.posterior.step(state.static, gradient)
         brightening = 2 * np.sum(state.static * found.static, axis=1)
         changes = {
-            name: found.gain * getattr(state, name) for name in ("coefficients", "drift", "wander", "gain")
+            name: found.gain * getattr(state, name)
+            for name in ("coefficients", "drift", "wander", "turned", "gain")
         }
         changes |= {"static": found.static, "intensity": found.light + np.outer(brightening, flux)}
         toll = found.toll + found.gain * blurring.sum()
@@ -264,6 +267,7 @@ class JointFit:
         self.drift_fit, self._rest = drift.fit, drift.rest
         if now.calm_rounds >= _CALM_TO_LEARN:
             step = self._with_calibration(self._with_wander(step, fisher), drift)
+        step = self._with_phases(step, drift)
         # The field cannot be less certain than its pixel is bright.
         learned = step.learned.uncertainty
         excess = np.trace(learned.covariance, axis1=1, axis2=2) / (self.observation.level / 2)
@@ -288,6 +292,33 @@ class JointFit:
             wander_variance=wander.step_variance,
         )
 
+    def _least_variance(self, worth: float) -> float:
+        """That of a relative error of the dither's field whose light is `worth` times the photon noise."""
+        noise = np.sqrt(np.median(self.posterior.light_covariance[self.observation.usable, 0, 0]))
+        dither = self.progress.state.gain**2 * np.trace(self.observation.dither.mean(axis=0))
+        return float(worth * noise / (dither + 1e-30))
+
+    def _with_phases(self, step: _Step, drift: DriftStep) -> _Step:
+        now, state = self.progress, self.progress.state
+        if not (state.phases.size or now.rounds in _PHASE_TESTS):
+            return step
+        response = np.float32(state.gain) * self.calibration.response(state.calibration)
+        found = self.phases.step(
+            response,
+            state.phases,
+            state.turned,
+            drift.rest(),
+            drift.fit.information,
+            self._least_variance(_WORTH_TURNING),
+        )
+        if found is None:
+            return step
+        if not state.phases.size:
+            state = state._replace(phases=0 * found.change, turned=0 * found.field)
+            self.progress = now._replace(state=state)
+        changes = {"phases": found.change, "turned": found.field, "coefficients": self._widened(found.field)}
+        return step.joined(changes, found.toll)
+
     def _with_calibration(self, step: _Step, drift: DriftStep) -> _Step:
         """The test for errors costs as much as a pass, so it is made only in some rounds."""
         observation, now, calibration = self.observation, self.progress, self.calibration
@@ -295,9 +326,7 @@ class JointFit:
             return step
         values, gain = now.state.calibration, float(now.state.gain)
         evidence = calibration.evidence(now.state, drift.rest(), drift.fit.information)
-        noise = np.sqrt(np.median(self.posterior.light_covariance[observation.usable, 0, 0]))
-        dither = gain**2 * np.trace(observation.dither.mean(axis=0)) + 1e-30
-        extent = calibration.extent(evidence, values, now.extent, _WORTH_CALIBRATING * noise / dither)
+        extent = calibration.extent(evidence, values, now.extent, self._least_variance(_WORTH_CALIBRATING))
         if not any(extent):
             return step
         change, toll, extent = calibration.step(evidence, values, extent)
@@ -336,4 +365,4 @@ def _trusted(sums: PixelSums, factors: np.ndarray) -> PixelSums:
 
 def _parts(progress: Progress) -> tuple[bool, ...]:
     """Which of the model's optional parts are in use."""
-    return tuple(map(bool, (*progress.extent, progress.wander_variance)))
+    return tuple(map(bool, (*progress.extent, progress.wander_variance, progress.state.phases.size)))

@@ -19,7 +19,7 @@ puts near zero would outweigh all others.
 
 
 def _single(values: Any) -> np.ndarray:
-    return np.array(values, np.float32, order="C", copy=None)
+    return np.asarray(values, np.float32, order="C")
 
 
 def measure_block(

@@ -29,6 +29,10 @@ class State(NamedTuple):
     """(N, 2L) s."""
     intensity: np.ndarray
     """(N, J) β + |s|² + tr P. The counts fix this sum, so it stays still while s and P change."""
+    phases: np.ndarray = np.zeros((0, 0))
+    """Those of the actuators; see `phases`. Empty until they show."""
+    turned: np.ndarray = np.zeros((0, 0), np.float32)
+    """(T, K") their part of the leading coefficients."""
 
     def moved(self, step: Mapping[str, np.ndarray], length: float) -> "State":
         """`step` names the unknowns that change."""

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from estimator_tf.pixelwise.cost import Problem
 
-_LANES = 64
+_LANES = 32
 """Pixels in one compiled call: few enough to stay in cache, and fixed so that XLA compiles once."""
 _LONG_FRAMES, _LONG_LANES = 10_000, 16
 """A long series has small blocks, whose last slow pixels would leave a wide batch mostly idle."""
