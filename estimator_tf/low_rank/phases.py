@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh
 
 from estimator_tf.compute.threads import in_threads
 from estimator_tf.low_rank.observation import Observation
@@ -64,6 +65,21 @@ class Phases:
         middles = np.add.reduceat(weights * np.arange(len(weights)), starts) / np.add.reduceat(weights, starts)
         return middles, np.array(means)
 
+    @cached_property
+    def _patterns(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (A,) shares of the information on (A, A) patterns of phases, which are measured independently.
+
+        Actuators that are dithered together share their evidence.
+        """
+        response, roots = self._observation.span.response[: self.size], np.sqrt(self._observation.weights)
+        scatter = np.zeros((response.shape[1],) * 2, np.float32)
+        for piece in self._pieces:
+            fast = self._fast(piece) * roots[piece, None].astype(np.float32)
+            scatter += fast.T @ fast
+        values, patterns = eigh(response.T @ response * scatter, driver="evd")
+        values = np.maximum(values, 0).astype(float)
+        return values / values.sum(), patterns.astype(float)
+
     def _fast(self, piece: slice) -> np.ndarray:
         """(t, A) commands less their slow part; zero in frames with no sample."""
         (middles, means), frames = self._slow, np.arange(piece.start, piece.stop)
@@ -106,11 +122,12 @@ class Phases:
         slopes, known = self._evidence(response, self._functions @ phases, gradient, information)
         if not started and not self._vary(slopes, known, least_variance):
             return None
-        slope, known = self._functions.T @ slopes, self._functions.T**2 @ known
-        precision = 1 / _variances(known * phases - slope, known)[:, None]
-        pull = slope + precision * phases
-        change = -pull / (known + precision)
-        # Actuators that are dithered together share their evidence, and then this step is too long.
+        shares, patterns = self._patterns
+        slope, present = self._functions.T @ slopes @ patterns, phases @ patterns
+        known = np.outer(self._functions.T**2 @ known.sum(axis=1), shares)
+        precision = 1 / _variances(known * present - slope, known)[:, None]
+        pull = (slope + precision * present) @ patterns.T
+        change = -(slope + precision * present) / (known + precision) @ patterns.T
         moved = self.field(response, phases + change) - (field if started else 0)
         curvature = np.einsum("tk,tk->t", moved @ information, moved) @ self._observation.weights
         length = min(-np.vdot(pull, change) / (curvature + np.sum(precision * change**2) + 1e-30), 1)
