@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimator_tf.compute.sweeps import Sweeper
-from estimator_tf.low_rank.fit import MOST_ROUNDS, JointFit, Progress
+from estimator_tf.low_rank.fit import MOST_ROUNDS, JointFit, Progress, negligible
 from estimator_tf.low_rank.missed_light import MissedLight, find_missed_light
 from estimator_tf.low_rank.observation import Observation
 from estimator_tf.low_rank.outcome import Residuals
@@ -81,13 +81,17 @@ def _settle(fit: JointFit, keep: Callable[[Progress], None]) -> None:
 
 
 def _leave_out(fit: JointFit, residuals: Residuals) -> bool:
-    """Drop bad frames, or else wild samples, and say whether there were any."""
+    """Drop bad frames, or else wild samples that matter, and say whether there were any."""
     observation, bad = fit.observation, bad_frames(residuals.frames, fit.observation.dropped)
+    # A fault is named by the frames that are already out, so more of them go only if that could matter.
+    pull = np.sqrt(residuals.frames.squares[bad].sum(keepdims=True) / residuals.frames.samples.sum())
+    if (observation.dropped & ~observation.blank).any() and negligible(pull):
+        bad[:] = False
     if bad.any() and np.mean(bad | observation.dropped) < _MOST_DROPPED:
         observation.leave_out(bad)
         # A long stretch has bent the drift's modes, which a fresh start forgets.
         start = None if bad.mean() > 0.01 else fit.progress._replace(settled=False)
-    elif any(map(len, residuals.wild)):
+    elif not negligible(residuals.wild_pull[observation.usable]):
         observation.leave_out(samples=residuals.wild)
         start = fit.progress._replace(settled=False)
     else:

@@ -352,6 +352,11 @@ class JointFit:
         return step.joined(changes, toll, extent=extent)
 
 
+def negligible(moves: np.ndarray) -> bool:
+    """Whether pixels that moved by these (N,) errors, all in one direction, would still count as settled."""
+    return bool(moves.mean() < _SETTLED_MEDIAN and moves.max() < _SETTLED_PIXEL)
+
+
 def _finite(sums: PixelSums, moving: MovingSums | None) -> bool:
     """Single precision must also hold the products that a step takes of them."""
     return all(part.min() > -1e18 and part.max() < 1e18 for part in (sums.cost, sums.fisher, *(moving or ())))

@@ -1,4 +1,4 @@
-"""What a joint fit leaves for the verdict. No TensorFlow."""
+"""What a joint fit leaves for the verdict."""
 
 from typing import NamedTuple
 
@@ -31,6 +31,8 @@ class Residuals(NamedTuple):
     """(S, N) residuals summed over stretches of frames, in units of their noise."""
     wild: list[np.ndarray]
     """Each block's samples that no noise explains, as flat indices into (t, N)."""
+    wild_pull: np.ndarray
+    """(N,) how far they move the pixel's light, in units of its photon noise."""
 
 
 class Outcome(NamedTuple):

@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
 
 from estimator_tf.compute.threads import in_threads
 from estimator_tf.low_rank.observation import Observation
@@ -65,21 +64,6 @@ class Phases:
         middles = np.add.reduceat(weights * np.arange(len(weights)), starts) / np.add.reduceat(weights, starts)
         return middles, np.array(means)
 
-    @cached_property
-    def _patterns(self) -> tuple[np.ndarray, np.ndarray]:
-        """The (A,) shares of the information on (A, A) patterns of phases, which are measured independently.
-
-        Actuators that are dithered together share their evidence.
-        """
-        response, roots = self._observation.span.response[: self.size], np.sqrt(self._observation.weights)
-        scatter = np.zeros((response.shape[1],) * 2, np.float32)
-        for piece in self._pieces:
-            fast = self._fast(piece) * roots[piece, None].astype(np.float32)
-            scatter += fast.T @ fast
-        values, patterns = eigh(response.T @ response * scatter, driver="evd")
-        values = np.maximum(values, 0).astype(float)
-        return values / values.sum(), patterns.astype(float)
-
     def _fast(self, piece: slice) -> np.ndarray:
         """(t, A) commands less their slow part; zero in frames with no sample."""
         (middles, means), frames = self._slow, np.arange(piece.start, piece.stop)
@@ -119,25 +103,30 @@ class Phases:
         if self._functions.shape[1] <= _TESTED:
             return None
         phases = phases if started else np.zeros((self._functions.shape[1], response.shape[1]))
-        slopes, known = self._evidence(response, self._functions @ phases, gradient, information)
+        pulls, known = self._evidence(response, gradient, information)
+        turns = np.exp(1j * self._functions @ phases)
+        slopes = -np.imag(turns * pulls)
         if not started and not self._vary(slopes, known, least_variance):
             return None
-        shares, patterns = self._patterns
-        slope, present = self._functions.T @ slopes @ patterns, phases @ patterns
-        known = np.outer(self._functions.T**2 @ known.sum(axis=1), shares)
-        precision = 1 / _variances(known * present - slope, known)[:, None]
-        pull = (slope + precision * present) @ patterns.T
-        change = -(slope + precision * present) / (known + precision) @ patterns.T
+        slope, known = self._functions.T @ slopes, self._functions.T**2 @ known
+        precision = 1 / _variances(known * phases - slope, known)[:, None]
+        change = -(slope + precision * phases) / (known + precision)
+        # Actuators that are dithered together share their evidence, and then this step is too long.
         moved = self.field(response, phases + change) - (field if started else 0)
         curvature = np.einsum("tk,tk->t", moved @ information, moved) @ self._observation.weights
-        length = min(-np.vdot(pull, change) / (curvature + np.sum(precision * change**2) + 1e-30), 1)
+        # A shortened step leaves the field on a chord of the turn. Its way back to the arc is not charged.
+        excused = max(np.real(np.sum((turns - 1) * pulls)) - _inner(gradient, field), 0) if started else 0
+        promise = excused - _inner(gradient, moved) - np.sum(precision * phases * change)
+        length = np.clip(promise / (curvature + np.sum(precision * change**2) + 1e-30), 0, 1)
         change, moved = length * change, np.float32(length) * moved
-        return PhaseStep(change, moved, float(np.sum(precision * (phases + change) * change)))
+        return PhaseStep(
+            change, moved, float(np.sum(precision * (phases + change) * change) - length * excused)
+        )
 
     def _evidence(
-        self, response: np.ndarray, angles: np.ndarray, gradient: np.ndarray, information: np.ndarray
+        self, response: np.ndarray, gradient: np.ndarray, information: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The cost's (P, A) first and second derivatives by each piece's own angles."""
+        """The cost's (P, A) slopes by a complex factor on each actuator in each piece, and its curvatures."""
         stated, weights = _as_complex(response), self._observation.weights.astype(np.float32)
 
         def sums(_: int, piece: slice, fast: np.ndarray) -> np.ndarray:
@@ -149,7 +138,7 @@ class Phases:
         pull, squares = np.array(self._by_piece(sums)).swapaxes(0, 1)
         both = (rows.view(np.float32) for rows in (stated, 1j * stated))
         each = np.mean([np.sum(rows @ information * rows, axis=1) for rows in both], axis=0, dtype=float)
-        return -np.imag(np.exp(1j * angles) * pull), squares.real * np.maximum(each, 0)
+        return pull, squares.real * np.maximum(each, 0)
 
     def _vary(self, slopes: np.ndarray, known: np.ndarray, least_variance: float) -> bool:
         """Odd and even pieces have independent noise, so only true phases make their evidence agree."""
@@ -160,6 +149,10 @@ class Phases:
         agreement = odd * even
         clear = agreement.sum() > _SIGNIFICANT * np.linalg.norm(agreement)
         return bool(clear and np.sum(agreement.sum(axis=1) / expected.sum(axis=1)) > least_variance)
+
+
+def _inner(a: np.ndarray, b: np.ndarray) -> float:
+    return float(np.einsum("tk,tk->t", a, b).sum(dtype=float))
 
 
 def _as_complex(response: np.ndarray) -> np.ndarray:

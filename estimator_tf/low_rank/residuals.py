@@ -26,6 +26,7 @@ def _block_sums(instrument: model.Instrument, block: model.Block, shared: Any, f
     # A few wild samples are left out on their own, and must not take their frame with them.
     wild = cost > float(limit)
     alone = wild & (wild.mean(axis=0) < _MOST_WILD)
+    wild_pull = np.where(wild, score, np.float32(0)) @ (block.exposure[:, None] * block.terms)
     score, weight = (np.where(alone, np.float32(0), values) for values in (score, weight))
     seen, kept = (weight > 0).astype(np.float32), (beat != 0).astype(np.float32)
     squares = seen * np.minimum(squares, _LARGEST_SQUARE)
@@ -58,6 +59,7 @@ def _block_sums(instrument: model.Instrument, block: model.Block, shared: Any, f
             [v.reshape(len(v), -1, _SHORTEST_STRETCH).sum(axis=2).T for v in (-score, weight)]
         ),
         "wild": np.flatnonzero(wild.T),
+        "wild_pull": wild_pull,
     }
 
 
@@ -79,13 +81,16 @@ def gather_residuals(fit: JointFit, posterior: StaticPosterior) -> Residuals:
     by_frame, excess, levels, wild = [], np.zeros((5, history.pixels)), np.zeros((3, _LEVELS)), []
     light_covariance = (posterior.light_covariance / fit.dispersion).astype(np.float32)
     leverage = np.array(posterior.freedom.sum() / fit.sums.samples.sum(), np.float32)
+    pull = np.zeros(light_covariance.shape[:2])
     more = model.Doubts(shape, light_covariance, leverage), (limit, usual)
     for block, sums in fit.passes.sweep(_block_sums, now.state, now.uncertainty, now.uncertainty, *more):
         by_frame.append(sums["frames"][:, : block.stop - block.start])
-        excess, levels = excess + sums["excess"], levels + sums["levels"]
+        excess, levels, pull = excess + sums["excess"], levels + sums["levels"], pull + sums["wild_pull"]
         rows = (block.start // _SHORTEST_STRETCH + np.arange(sums["stretches"].shape[1])) // length
         for row, part in zip(rows, sums["stretches"].swapaxes(0, 1)):
             stretches[:, row] += part
         wild.append(sums["wild"])
     patterns = (stretches[0] / np.sqrt(np.maximum(stretches[1], 1e-30)))[stretches[1].any(axis=1)]
-    return Residuals(FrameSums(*np.concatenate(by_frame, axis=1).astype(float)), excess, levels, patterns, wild)
+    moves = np.sqrt(np.abs(np.einsum("nj,njk,nk->n", pull, light_covariance, pull)) / fit.dispersion)
+    frame_sums = FrameSums(*np.concatenate(by_frame, axis=1).astype(float))
+    return Residuals(frame_sums, excess, levels, patterns, wild, moves)

@@ -44,13 +44,15 @@ def learn_steps(table: np.ndarray, omega: np.ndarray, resolved: int) -> tuple[np
     `table` is their (T − 1, r) cosine transform in unit noise. MacKay's fixed point scales the covariance
     by the ratio of the smoothed steps' scatter to what it should be, starting from the first `resolved` rows.
     """
-    first = table[:resolved] * np.sqrt(omega[:resolved, None])
+    scaled = table * np.sqrt(omega[:, None], dtype=np.float32)
+    first = scaled[:resolved].astype(float)
     steps, directions = _eigen(first.T @ first / len(first))
     for _ in range(_LEARNING_ROUNDS):
-        share = steps / (steps + omega[:, None])
-        white = (table @ directions) * share * np.sqrt(omega[:, None] / (steps * share.sum(axis=0)))
-        root = directions * np.sqrt(steps)
-        ratio = matrix_function(white.T @ white, lambda v: np.clip(v, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE))
+        share = 1 / (1 + np.outer(omega.astype(np.float32), (1 / steps).astype(np.float32)))
+        white = scaled @ directions.astype(np.float32) * share
+        white *= ((steps * share.sum(axis=0, dtype=float)) ** -0.5).astype(np.float32)
+        root, scatter = directions * np.sqrt(steps), (white.T @ white).astype(float)
+        ratio = matrix_function(scatter, lambda v: np.clip(v, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE))
         steps, directions = _eigen(root @ ratio @ root.T)
     return steps, directions
 
