@@ -47,13 +47,14 @@ def as_matlab_walks(vectors, mask):
     return images(vectors, mask).swapaxes(1, 2)[:, mask.T]
 
 
-def close_loop(jacobian, open_loop, incoherent, covariance, seed, dither=0.5, **options):
-    """Counts, commands and true speckle intensities for a (T, N) open-loop field."""
+def close_loop(jacobian, open_loop, incoherent, covariance, seed, dither=0.5, phases=0, **options):
+    """Counts, commands and true speckle intensities for a (T, N) open-loop field and (T, A) actuator phases."""
     controller = MaintenanceController(jacobian, DARK, covariance, 0.1 * np.eye(2), dither, seed, **options)
     photons, rows = np.random.default_rng([seed, 1]), []
-    for field in open_loop:
+    turns = np.exp(1j * np.broadcast_to(phases, (len(open_loop), jacobian.shape[-1]))).astype(np.complex64)
+    for field, turn in zip(open_loop, turns):
         command = controller.command().astype(np.float32)
-        speckles = np.minimum(np.abs(field + jacobian @ command) ** 2, 1e15)
+        speckles = np.minimum(np.abs(field + jacobian @ (turn * command)) ** 2, 1e15)
         counts = photons.poisson(speckles + incoherent).astype(float)
         controller.update(counts)
         rows.append((counts, command, speckles))

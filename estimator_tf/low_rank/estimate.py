@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimator_tf.compute.sweeps import Sweeper
-from estimator_tf.low_rank.fit import MOST_ROUNDS, JointFit, Progress, negligible
+from estimator_tf.low_rank.fit import MOST_ROUNDS, JointFit, Progress, negligible, too_large
 from estimator_tf.low_rank.missed_light import MissedLight, find_missed_light
 from estimator_tf.low_rank.observation import Observation
 from estimator_tf.low_rank.outcome import Residuals
 from estimator_tf.low_rank.passes import Passes
+from estimator_tf.low_rank.phases import unfollowed
 from estimator_tf.low_rank.photometry import Photometry, measure_light
 from estimator_tf.low_rank.residuals import gather_residuals
 from estimator_tf.low_rank.screening import bad_frames
@@ -59,7 +60,13 @@ def estimate_jointly(
     observation: Observation, sweeper: Sweeper, resumed: Progress | None, keep: Callable[[Progress], None]
 ) -> JointEstimate:
     """`keep` is given each round's progress, from which a later call can be `resumed`."""
-    fit = JointFit(observation, Passes(observation, sweeper), resumed)
+    try:
+        return _estimate(JointFit(observation, Passes(observation, sweeper), resumed), keep)
+    except np.linalg.LinAlgError as error:  # Single precision has overflowed.
+        raise too_large(observation) from error
+
+
+def _estimate(fit: JointFit, keep: Callable[[Progress], None]) -> JointEstimate:
     for screenings_left in reversed(range(1 + _MOST_SCREENINGS)):
         _settle(fit, keep)
         posterior = fit.sure_posterior()
@@ -115,6 +122,7 @@ def _conclude(fit: JointFit, posterior: StaticPosterior, residuals: Residuals) -
     ambiguity += ((missed.intensity + photometry.uneven) / (2 * gain**2 * dither.mean() + 1e-30)) ** 2
     # The average over P leaves a bias of second order in tr P over the dither.
     ambiguity += (unresolved.mean() / (gain**2 * dither.mean() + 1e-30)) ** 4
+    ambiguity += unfollowed(now.state.phases) ** 2
     figures = calibration.figures(calibrated)
     (mean, mean_error), (gains, errors) = figures.pop("mean_gain"), figures["actuator_gain"]
     figures["actuator_gain"] = gain * gains, gain * np.sqrt(errors**2 + posterior.gain_variance)

@@ -104,10 +104,7 @@ class JointFit:
         self.progress, self.stalled = progress, False
         self._measure(moving=progress.settled)
         if not _finite(self.sums, self._moving):
-            raise self.observation.history.fault(
-                "its counts or fields are too large to fit",
-                "If the loop ran away, use the frames before that (--frames).",
-            )
+            raise too_large(self.observation)
         if not progress.rounds:
             trust = self._trust()
             self.progress = progress._replace(uncertainty=progress.uncertainty._replace(trust=trust))
@@ -350,6 +347,13 @@ class JointFit:
         slow -= drift.fit.follow(seen)
         changes |= {"coefficients": moved + self._widened(slow), "drift": slow}
         return step.joined(changes, toll, extent=extent)
+
+
+def too_large(observation: Observation) -> Exception:
+    return observation.history.fault(
+        "its counts or fields are too large to fit",
+        "If the loop ran away, use the frames before that (--frames).",
+    )
 
 
 def negligible(moves: np.ndarray) -> bool:

@@ -151,6 +151,11 @@ class Phases:
         return bool(clear and np.sum(agreement.sum(axis=1) / expected.sum(axis=1)) > least_variance)
 
 
+def unfollowed(phases: np.ndarray) -> float:
+    """The gain lost to what the (R, A) phases leave out. R cosines miss 6/π²R of a walk, and noise as much."""
+    return 6 / np.pi**2 * float(np.sum(phases**2)) / max(phases.size, 1)
+
+
 def _inner(a: np.ndarray, b: np.ndarray) -> float:
     return float(np.einsum("tk,tk->t", a, b).sum(dtype=float))
 

@@ -112,3 +112,11 @@ def test_with_no_commands_at_all_the_estimate_stays_near_the_counts(tmp_path):
     result = estimate(tmp_path, {**data, "commands": 0 * data["commands"]}, "low-rank")
     assert np.abs(result["incoherent"]).max() < 5 * data["counts"].mean(axis=0).max()
     assert np.all(result["sigma"] > 0.1)
+
+
+@pytest.mark.parametrize("frames, hits", [(640, 1), (8000, 0)])
+def test_a_wild_sample_is_left_out_only_if_it_moves_its_pixel(tmp_path, frames, hits):
+    data = observe(frames=frames)
+    data["counts"][np.argmin(data["truth/speckle_intensity"][:, 7]), 7] = 14
+    result = estimate(tmp_path, data, "low-rank")
+    assert result["cosmic_rays"][7] == hits

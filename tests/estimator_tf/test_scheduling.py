@@ -16,7 +16,7 @@ from estimator_tf.compute.checkpoints import Checkpoints
 from estimator_tf.compute.workers import cluster_workers
 from estimator_tf.inputs import samples
 from estimator_tf.low_rank import observation
-from synthetic import estimate, hcil_estimate, observe, spawn, write
+from synthetic import estimate, hcil_estimate, observe, read, spawn, write
 
 
 @pytest.fixture(autouse=True)
@@ -190,3 +190,14 @@ def test_an_abort_while_tensorflow_starts_is_shown(tmp_path):
     ) as process:
         assert "no_such_flag" in process.communicate()[1]
     assert process.returncode != 0
+
+
+def test_the_joint_fit_loads_tensorflow_only_for_a_named_device(tmp_path, monkeypatch):
+    history = write(tmp_path / "history.h5", observe())
+    command = ("estimator_tf", "run", history, "-o", tmp_path / "plain.h5", "--method", "low-rank")
+    with spawn(*command, env={**os.environ, "XLA_FLAGS": "--no_such_flag"}) as process:
+        process.communicate()
+    assert process.returncode == 0
+    monkeypatch.setenv("HCIL_DEVICE", "/CPU:0")
+    plain, compiled = read(tmp_path / "plain.h5"), estimate(tmp_path, observe(), "low-rank")
+    assert np.abs((compiled["incoherent"] - plain["incoherent"]) / plain["sigma"]).max() < 0.01

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+
+from estimator_tf.compute.checkpoints import Checkpoints
+from estimator_tf.low_rank import fit
+from synthetic import ACTUATORS, close_loop, estimate, hcil_estimate, median_error, observe, oracle_error, write
+
+FRAMES = 2000
+
+
+def outdated(seed, size):
+    """Each actuator's phase walks to `size` radians r.m.s. by the end of the run."""
+    data = observe(seed, frames=FRAMES)
+    steps = np.random.default_rng([seed, 3]).standard_normal((FRAMES, ACTUATORS))
+    phases = size * np.cumsum(steps, axis=0) / np.sqrt(FRAMES)
+    given = (data[name] for name in ("jacobian", "truth/field", "truth/incoherent", "prior/drift_covariance"))
+    found = close_loop(*given, seed, phases=phases)
+    return data | dict(zip(("counts", "commands", "truth/speckle_intensity"), found)), phases
+
+
+@pytest.fixture
+def rounds(monkeypatch):
+    """What each round saves."""
+    saved, save = [], Checkpoints.save
+    monkeypatch.setattr(Checkpoints, "save", lambda *arguments: (saved.append(arguments[2]), save(*arguments)))
+    return saved
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_phases_that_walk_are_followed(tmp_path, rounds, seed):
+    data, phases = outdated(seed, 0.5)
+    result = estimate(tmp_path, data, "low-rank")
+    errors = rounds[-1]["progress.state.phases"][0] - phases.mean(axis=0)
+    assert errors.std() < 0.15 * phases.mean(axis=0).std()
+    assert abs(result["jacobian_gain"] - 1) < 2 * result["jacobian_gain_sigma"] < 0.02
+    assert median_error(result["incoherent"], data) < 1.2 * oracle_error(data)
+    assert not result["warnings"]
+
+
+@pytest.mark.parametrize("gains", [1, np.linspace(0.7, 1.3, ACTUATORS)])
+def test_a_jacobian_that_stays_gets_no_phases(tmp_path, rounds, gains):
+    data = observe(frames=FRAMES)
+    estimate(tmp_path, data | {"jacobian": gains * data["jacobian"]}, "low-rank")
+    assert rounds[-1]["progress.state.phases"].size == 0
+
+
+def test_a_fit_with_phases_resumes(tmp_path, monkeypatch):
+    data, advance = outdated(1, 0.5)[0], fit.JointFit.advance
+    whole = estimate(tmp_path, data, "low-rank")
+
+    def interrupted(self):
+        if self.progress.rounds == 5:
+            assert self.progress.state.phases.any()
+            raise KeyboardInterrupt
+        advance(self)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(fit.JointFit, "advance", interrupted)
+        files = (tmp_path / "history.h5", "-o", tmp_path / "result.h5")
+        hcil_estimate("run", *files, "--method", "low-rank", "--force", fails=True)
+    resumed = estimate(tmp_path, data, "low-rank")
+    assert "Resumed after round 5" in resumed["output"]
+    assert np.abs((resumed["incoherent"] - whole["incoherent"]) / whole["sigma"]).max() < 0.01
+
+
+def test_an_overflow_in_the_fit_ends_in_one_message(tmp_path, monkeypatch):
+    step_drift = fit.step_drift
+    monkeypatch.setattr(fit, "step_drift", lambda span, drift, *rest: step_drift(span, np.nan * drift, *rest))
+    history = write(tmp_path / "history.h5", observe())
+    message = hcil_estimate("run", history, "-o", tmp_path / "result.h5", "--method", "low-rank", fails=True)
+    assert "too large to fit" in message
