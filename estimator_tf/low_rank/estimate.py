@@ -14,7 +14,7 @@ from estimator_tf.low_rank.passes import Passes
 from estimator_tf.low_rank.phases import unfollowed
 from estimator_tf.low_rank.photometry import Photometry, measure_light
 from estimator_tf.low_rank.residuals import gather_residuals
-from estimator_tf.low_rank.screening import bad_frames
+from estimator_tf.low_rank.screening import bad_frames, spoilt_by_samples
 from estimator_tf.low_rank.static import StaticPosterior
 from hcil_sim.io.bundle import Bundle
 from hcil_sim.io.console import progress
@@ -89,7 +89,11 @@ def _settle(fit: JointFit, keep: Callable[[Progress], None]) -> None:
 
 def _leave_out(fit: JointFit, residuals: Residuals) -> bool:
     """Drop bad frames, or else wild samples that matter, and say whether there were any."""
-    observation, bad = fit.observation, bad_frames(residuals.frames, fit.observation.dropped)
+    observation = fit.observation
+    wild = not negligible(residuals.wild_pull[observation.usable])
+    bad = bad_frames(residuals.frames, observation.dropped)
+    if wild:
+        bad &= ~spoilt_by_samples(bad, residuals, observation)
     # A fault is named by the frames that are already out, so more of them go only if that could matter.
     pull = np.sqrt(residuals.frames.squares[bad].sum(keepdims=True) / residuals.frames.samples.sum())
     if (observation.dropped & ~observation.blank).any() and negligible(pull):
@@ -98,7 +102,7 @@ def _leave_out(fit: JointFit, residuals: Residuals) -> bool:
         observation.leave_out(bad)
         # A long stretch has bent the drift's modes, which a fresh start forgets.
         start = None if bad.mean() > 0.01 else fit.progress._replace(settled=False)
-    elif not negligible(residuals.wild_pull[observation.usable]):
+    elif wild:
         observation.leave_out(samples=residuals.wild)
         start = fit.progress._replace(settled=False)
     else:

@@ -7,12 +7,12 @@ import numpy as np
 from estimator_tf.low_rank import model
 from estimator_tf.low_rank.fit import JointFit
 from estimator_tf.low_rank.outcome import FrameSums, Residuals
+from estimator_tf.low_rank.screening import MOST_WILD
 from estimator_tf.low_rank.static import StaticPosterior
 from estimator_tf.low_rank.tiles import by_tile
 
 _LARGEST_SQUARE = 100.0
 _STRETCHES, _SHORTEST_STRETCH = 256, 16
-_MOST_WILD = 0.2
 _LEVELS = 48
 """Bins of the predicted photons, a factor of √2 wide, about the median pixel's."""
 _UNLIKELY = 6.0
@@ -25,7 +25,7 @@ def _block_sums(instrument: model.Instrument, block: model.Block, shared: Any, f
     mean, cost, score, weight, squares, excess, beat, predicted, surprise = map(np.concatenate, zip(*tiles))
     # A few wild samples are left out on their own, and must not take their frame with them.
     wild = cost > float(limit)
-    alone = wild & (wild.mean(axis=0) < _MOST_WILD)
+    alone = wild & (wild.mean(axis=0) < MOST_WILD)
     wild_pull = np.where(wild, score, np.float32(0)) @ (block.exposure[:, None] * block.terms)
     score, weight = (np.where(alone, np.float32(0), values) for values in (score, weight))
     seen, kept = (weight > 0).astype(np.float32), (beat != 0).astype(np.float32)

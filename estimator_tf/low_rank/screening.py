@@ -3,13 +3,16 @@
 import numpy as np
 from scipy.ndimage import binary_closing, binary_propagation, uniform_filter1d
 
-from estimator_tf.low_rank.outcome import FrameSums
+from estimator_tf.low_rank.observation import Observation
+from estimator_tf.low_rank.outcome import FrameSums, Residuals
 
 _SIGNIFICANT, _SUSPECT = 7.0, 3.0
 """Standard deviations that convict a frame anywhere, and one that adjoins a bad frame."""
 _PLAIN = 0.25
 """A fault under this share of a frame's light or variance is left to the verdict on the whole run."""
 _STRETCH = 15
+MOST_WILD = 0.2
+"""Of a frame's samples. Up to this share they are left out on their own."""
 
 
 def bad_frames(sums: FrameSums, dropped: np.ndarray) -> np.ndarray:
@@ -43,3 +46,11 @@ def bad_frames(sums: FrameSums, dropped: np.ndarray) -> np.ndarray:
     bad = binary_propagation(bad, mask=bad | unlit | ~seen)
     # Within it, a frame that passes does so by luck.
     return (bad | binary_closing(bad, np.ones(_STRETCH // 2))) & seen
+
+
+def spoilt_by_samples(bad: np.ndarray, residuals: Residuals, observation: Observation) -> np.ndarray:
+    """(T,) lone bad frames with a few wild samples. In bright light those bend the whole frame's drift."""
+    pixels, padded = observation.history.pixels, np.pad(bad, 1)
+    frames = [block.start + wild // pixels for block, wild in zip(observation.blocks, residuals.wild)]
+    wild = np.bincount(np.concatenate(frames), minlength=len(bad))
+    return bad & ~padded[:-2] & ~padded[2:] & (wild > 0) & (wild < MOST_WILD * pixels)

@@ -119,10 +119,15 @@ def _nonlinear_response(outcome: Outcome) -> str | None:
         return None
     if share > 0:
         return f"The brightest samples are {share:.0%} above the model. Correct the detector's non-linearity."
+    # A prediction that has noise of its own is too high where it is highest.
+    noisy = (
+        f" Their variance is also {outcome.noise_ratio:.2g} times the declared detector's. In bright light an "
+        "outdated Jacobian does both."
+    )
     return (
         f"The brightest samples are {-share:.0%} below the model, as when the detector saturates "
         "(--saturation) or its reads are thresholded for photon counting (--counting-reads)."
-    )
+    ) + noisy * (outcome.noise_ratio > _NOISE_RANGE[1])
 
 
 def _wrong_noise(outcome: Outcome) -> str | None:

@@ -8,7 +8,7 @@ from estimator_tf.pixelwise.cost import Problem
 from synthetic import estimate, observe
 
 
-@pytest.mark.parametrize(("frames", "widths"), [(2000, [64]), (20_000, [16, 16, 16])])
+@pytest.mark.parametrize(("frames", "widths"), [(2000, [32, 32]), (20_000, [16, 16, 16])])
 def test_a_long_series_gets_narrow_batches(frames, widths):
     series = np.zeros((frames, 40), np.float32)
     batches = optimizer._pack(np.arange(40), Problem(*[series] * len(Problem._fields)), series)
