@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import dct, idct
 
+from estimator_tf.compute.runtime import THREADS
 from estimator_tf.low_rank.modes import Structure, learn_motion
 from estimator_tf.low_rank.walks import smooth, stiffness
 from hcil_sim.io.jacobian import Span, covariance_of, expand, weighted_gram
@@ -53,7 +54,7 @@ class DriftFit(NamedTuple):
         table[1:] = deviations * generator.standard_normal(deviations.shape, np.float32) @ self.directions.T
         slow = table[1 : 1 + max(self.rank, 1)]
         slow += generator.standard_normal(slow.shape) @ self.blur.T * np.sqrt(frames / len(slow))
-        return idct(table, axis=0, norm="ortho", overwrite_x=True)
+        return idct(table, axis=0, norm="ortho", overwrite_x=True, workers=THREADS)
 
 
 class DriftStep(NamedTuple):
@@ -106,7 +107,8 @@ def step_drift(
     from_span = (rotation * np.sqrt(information) / sizes[:, None]).astype(np.float32)
     column = weights[:, None].astype(np.float32)
     white, slope = drift @ from_span, gradient @ to_span
-    table = dct(white - slope / np.sqrt(column + 1e-6), axis=0, norm="ortho", overwrite_x=True)[1:]
+    table = white - slope / np.sqrt(column + 1e-6)
+    table = dct(table, axis=0, norm="ortho", overwrite_x=True, workers=THREADS)[1:]
     motion = learn_motion(table, information, last, fixed)
     del table
     directions = motion.directions.astype(np.float32)

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.linalg.lapack import dpttrf, dpttrs
 
+from estimator_tf.compute.threads import in_threads
 from estimator_tf.low_rank.linalg import matrix_function
 
-_VALUES_AT_ONCE = 2**20
+_VALUES_AT_ONCE = 2**17
 _LEARNING_ROUNDS, _LARGEST_CHANGE = 8, 10.0
 
 
@@ -23,9 +24,11 @@ def smooth(
     and (T,) sums over the walks.
     """
     frames = len(weights)
-    means, by_walk, by_frame = np.empty_like(evidence), np.empty(len(steps)), np.zeros(frames)
+    means, by_walk = np.empty_like(evidence), np.empty(len(steps))
     width = max(_VALUES_AT_ONCE // frames, 1)
-    for part in (slice(start, start + width) for start in range(0, len(steps), width)):
+
+    def solve(start: int) -> np.ndarray:
+        part = slice(start, start + width)
         step, right = steps[part, None], evidence[:, part].T.astype(float, order="C")
         diagonal = step * weights + np.r_[1, np.full(frames - 2, 2), 1]
         links = np.tile(np.r_[np.full(frames - 1, -1.0), 0], len(step))[:-1]
@@ -34,7 +37,10 @@ def smooth(
         right = step * (right - weights * (right.sum(axis=1, keepdims=True) / weights.sum()))
         means[:, part] = dpttrs(forward, multipliers, right.ravel())[0].reshape(-1, frames).T
         variances = step / ((forward + backward).reshape(-1, frames) - diagonal) - 1 / weights.sum()
-        by_walk[part], by_frame = variances @ weights / weights.sum(), by_frame + variances.sum(axis=0)
+        by_walk[part] = variances @ weights / weights.sum()
+        return variances.sum(axis=0)
+
+    by_frame = sum(in_threads(solve, range(0, len(steps), width)), np.zeros(frames))
     return means, np.maximum(by_walk, 0), np.maximum(by_frame, 0)
 
 
