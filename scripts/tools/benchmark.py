@@ -99,6 +99,17 @@ def _against_baseline(history: Path, steps: int, methods: tuple[str, ...], secon
         yield _row(f"`{method}`, {size}", timing, f"{baseline.seconds / timing.seconds:.0f}× faster")
 
 
+def _on_linear_optics(history: Path, frames: int) -> Rows:
+    """There the Jacobian stays true, so that a longer history is no harder."""
+    timings = []
+    for count in (frames, _SCALE * frames):
+        _simulate(history, count, "--optics", "linear")
+        timings.append(_estimate(history, "low-rank"))
+    short, long = timings
+    yield _row("`low-rank`, linear optics", short)
+    yield _row(f"The same, {_SCALE}× the frames", long, f"{long.seconds / short.seconds:.2f}× the time")
+
+
 def measure_commands(folder: Path, frames: int, steps: int) -> Rows:
     usual, long, wide, narrow, band, lyot = (
         folder / f"{name}.h5" for name in ("usual", "long", "wide", "narrow", "band", "lyot")
@@ -121,6 +132,7 @@ def measure_commands(folder: Path, frames: int, steps: int) -> Rows:
         timing = _estimate(history, method, checkout)
         yield _row(f"`{method}`, {what}", timing, f"{timing.seconds / seconds[method]:.2f}× the time")
     yield from _against_baseline(narrow, steps, ("newton",), {})
+    yield from _on_linear_optics(long, frames)
     if outside := os.getenv("HCIL_LYOT"):
         timed(sys.executable, "-m", "tools.outside_model", Path(outside, "model.npz"), _SCALE**2 * frames, lyot)
         yield _row(f"`low-rank`, Lyot, {_SCALE**2 * frames} frames", _estimate(lyot, "low-rank"))
