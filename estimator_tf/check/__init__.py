@@ -1,1 +1,1 @@
-"""Testing a history against itself: the dither should explain the counts. No TensorFlow."""
+"""Testing a history against itself: the dither should explain the counts."""

@@ -46,7 +46,7 @@ class LocalSweeper:
         if index in self._cache:
             return self._cache[index]
         block = self._blocks.load(index)
-        self._bytes += sum(array.nbytes for array in block)
+        self._bytes += sum(array.nbytes for array in block if array is not None)
         if self._bytes < _CACHE_BYTES:
             self._cache[index] = block
         return block

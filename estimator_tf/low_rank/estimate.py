@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimator_tf.compute.sweeps import Sweeper
-from estimator_tf.low_rank.fit import MOST_ROUNDS, JointFit, Progress, negligible, too_large
+from estimator_tf.low_rank.fit import MOST_ROUNDS, JointFit, Progress, too_large
 from estimator_tf.low_rank.missed_light import MissedLight, find_missed_light
 from estimator_tf.low_rank.observation import Observation
 from estimator_tf.low_rank.outcome import Residuals
@@ -15,6 +15,7 @@ from estimator_tf.low_rank.phases import unfollowed
 from estimator_tf.low_rank.photometry import Photometry, measure_light
 from estimator_tf.low_rank.residuals import gather_residuals
 from estimator_tf.low_rank.screening import bad_frames, spoilt_by_samples
+from estimator_tf.low_rank.settling import negligible
 from estimator_tf.low_rank.static import StaticPosterior
 from hcil_sim.io.bundle import Bundle
 from hcil_sim.io.console import progress
@@ -101,10 +102,10 @@ def _leave_out(fit: JointFit, residuals: Residuals) -> bool:
     if bad.any() and np.mean(bad | observation.dropped) < _MOST_DROPPED:
         observation.leave_out(bad)
         # A long stretch has bent the drift's modes, which a fresh start forgets.
-        start = None if bad.mean() > 0.01 else fit.progress._replace(settled=False)
+        start = None if bad.mean() > 0.01 else fit.progress._replace(settled=False, followed=False)
     elif wild:
         observation.leave_out(samples=residuals.wild)
-        start = fit.progress._replace(settled=False)
+        start = fit.progress._replace(settled=False, followed=False)
     else:
         return False
     fit.passes.reload()

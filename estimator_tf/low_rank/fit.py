@@ -17,24 +17,18 @@ from estimator_tf.low_rank.modes import Structure
 from estimator_tf.low_rank.observation import Observation
 from estimator_tf.low_rank.passes import Passes
 from estimator_tf.low_rank.phases import Phases
+from estimator_tf.low_rank.settling import SETTLED_PIXEL, calm, rough_estimate, still
 from estimator_tf.low_rank.state import State, Uncertainty, first_state, slow_part
 from estimator_tf.low_rank.static import StaticPosterior, StaticPrior, first_prior, static_basis, sure_part
 from estimator_tf.low_rank.wander import step_wander
 from hcil_sim.io.jacobian import expand, turned
 
 MOST_ROUNDS = 60
-_CALM = 2.0
-"""A round is calm if β moves by less than this many errors.
-
-Until then the residuals show the start's faults.
-"""
 _CALM_TO_LEARN, _CALM_TO_FIX, _CALM_TO_FIX_PRIOR = 1, 5, 30
 """Calm rounds before the optional parts are tried, the drift keeps its number of modes, and the static
 prior stays.
 """
 _SHORTER, _MOST_TRIES, _ROUNDING = 0.5, 10, 1.0
-_SETTLED_MEDIAN, _SETTLED_MOST, _SETTLED_PIXEL = 0.015, 0.1, 0.3
-"""Steps of β, in standard errors."""
 _WORTH_CALIBRATING, _WORTH_TURNING = 0.1, 0.2
 """Of the photon noise: the intensity that the actuators' gains, and the changes of their phases, must add."""
 _GAIN_MEMORY = 3
@@ -62,6 +56,8 @@ class Progress(NamedTuple):
     settled: bool = False
     length: float = 1.0
     """The share of the drift's next step to try first."""
+    followed: bool = False
+    """Whether the drift has had a step since samples were last left out."""
 
 
 class _Step(NamedTuple):
@@ -113,18 +109,23 @@ class JointFit:
             self._pixel_step(), self._moving_step()
 
     def advance(self) -> None:
-        """One round."""
+        """One round. The last may end after the pixels' step, since the drift's reaches β only in the next."""
         parts = _parts(self.progress)
         pixels_moved = self._take(self._pixel_step(), 1.0, moving=True)[0]
+        if self.progress.followed and (judged := self._judged()).settled:
+            self.progress = judged._replace(rounds=judged.rounds + 1)
+            if not hasattr(self, "drift_fit"):  # The run was resumed for this round.
+                self._moving_step()
+            return
         step, curvature = self._moving_step()
         length, fall = self._take(step, self.progress.length, moving=False)
         if length:
             # The parabola through the bound's slope and its fall says how long the step should have been.
             promise = length * curvature
             length = float(np.clip(length * promise / max(2 * (promise - fall), 1e-30), length / 2, 1))
-        self.progress = self.progress._replace(rounds=self.progress.rounds + 1, length=length or 1.0)
-        self.stalled = not (pixels_moved or length)
-        self._judge(parts)
+        self.stalled, now = not (pixels_moved or length), self.progress
+        self.progress = now._replace(rounds=now.rounds + 1, length=length or 1.0, followed=True)
+        self.progress = self._judged(parts)
 
     def _measure(self, moving: bool) -> None:
         now = self.progress
@@ -187,30 +188,22 @@ class JointFit:
             length *= _SHORTER
         return 0.0, 0.0
 
-    def _judge(self, parts: tuple[bool, ...]) -> None:
-        """Settle when β no longer moves and the model has taken on nothing new."""
-        posterior, views, usable = self.posterior, self.observation.terms.views, self.observation.usable
-        shares = self.observation.exposures / (self.observation.exposures.sum(axis=1, keepdims=True) + 1e-30)
-        static, shared = posterior.errors(16, np.random.default_rng(0))
-        squares, flux = np.sum(static**2, axis=1), shares @ self.observation.terms.flux[:views]
-        shared = (
-            np.einsum("nv,nvs->ns", shares, shared[:, :views])
-            + flux[:, None] * (squares.T - squares.mean(axis=1)).T
+    def _judged(self, parts: tuple[bool, ...] | None = None) -> Progress:
+        """Settled if β no longer moves and the model has taken on nothing new.
+
+        `parts` are those that the round began with, once it has ended.
+        """
+        light, errors = rough_estimate(self.observation, self.posterior, self.light)
+        now, usable = self.progress, self.observation.usable
+        moves, calm_rounds = (light - now.estimate) / errors, now.calm_rounds
+        if parts:
+            calm_rounds = calm_rounds + calm(moves[usable]) if parts == _parts(now) else _CALM_TO_LEARN
+        return now._replace(
+            estimate=light,
+            calm_rounds=calm_rounds,
+            settled=calm_rounds > _CALM_TO_LEARN + 1 and still(moves[usable]),
+            converged=np.abs(moves) < SETTLED_PIXEL,
         )
-        light = np.sum(shares * self.light[:, :views], axis=1) - flux * squares.mean(axis=1)
-        change, self.progress = light - self.progress.estimate, self.progress._replace(estimate=light)
-        own = np.einsum("nv,nvw,nw->n", shares, posterior.light_covariance[:, :views, :views], shares)
-        moves = change / np.sqrt(own + np.mean(shared**2, axis=1) + 1e-30)
-        if parts != _parts(self.progress):
-            self.progress = self.progress._replace(calm_rounds=_CALM_TO_LEARN)
-        elif np.quantile(np.abs(moves[usable]), 0.9) < _CALM:
-            self.progress = self.progress._replace(calm_rounds=self.progress.calm_rounds + 1)
-        settled = bool(
-            self.progress.calm_rounds > _CALM_TO_LEARN + 1
-            and abs(np.median(moves[usable])) < _SETTLED_MEDIAN
-            and np.quantile(np.abs(moves[usable]), 0.98) < _SETTLED_MOST
-        )
-        self.progress = self.progress._replace(settled=settled, converged=np.abs(moves) < _SETTLED_PIXEL)
 
     def sure_posterior(self) -> StaticPosterior:
         """The one to take errors from. It would make steps too long."""
@@ -354,11 +347,6 @@ def too_large(observation: Observation) -> Exception:
         "its counts or fields are too large to fit",
         "If the loop ran away, use the frames before that (--frames).",
     )
-
-
-def negligible(moves: np.ndarray) -> bool:
-    """Whether pixels that moved by these (N,) errors, all in one direction, would still count as settled."""
-    return bool(moves.mean() < _SETTLED_MEDIAN and moves.max() < _SETTLED_PIXEL)
 
 
 def _finite(sums: PixelSums, moving: MovingSums | None) -> bool:

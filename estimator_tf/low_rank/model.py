@@ -37,6 +37,8 @@ class Block(NamedTuple):
     """(t, J) φ."""
     cosines: Array
     """(t, R) ψ."""
+    expanded: Array | None = None
+    """(N, 2L, t) B c, if it is at hand."""
 
 
 class Belief(NamedTuple):
@@ -148,9 +150,12 @@ class Model:
     def __init__(self, instrument: Instrument, block: Block, pixels: Pixels, frames: Frames) -> None:
         self._pixels, self._frames, self._xp = pixels, frames, (xp := library(block.counts))
         self.star, self.terms = block.exposure * block.flux, xp.swap(block.exposure[:, None] * block.terms)
-        moving = xp.product(_flat(instrument.fields), xp.swap(frames.coefficients))
+        if block.expanded is None:
+            moving = xp.product(_flat(instrument.fields), xp.swap(frames.coefficients))
+        else:
+            moving = _flat(block.expanded)
         if pixels.wander is not None:
-            moving += xp.product(_flat(pixels.wander), xp.swap(block.cosines))
+            moving = moving + xp.product(_flat(pixels.wander), xp.swap(block.cosines))
         self.moving = xp.reshape(moving, (*pixels.static.shape, -1))
         """F − s."""
         self.field = pixels.static[..., None] + self.moving

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from estimator_tf.compute.runtime import named_device
 from estimator_tf.compute.sweeps import Blocks, Sweeper
 from estimator_tf.low_rank import model
 from estimator_tf.low_rank.detectors import Camera
+from estimator_tf.low_rank.expansions import Expansions
 from estimator_tf.low_rank.observation import Observation
 from estimator_tf.low_rank.state import State, Uncertainty
 from estimator_tf.low_rank.tiles import by_tile
@@ -38,6 +40,13 @@ def measure_block(
     return sums, model.MovingSums(by_coefficients, information, np.concatenate(wanders)) if wanted else None
 
 
+def _on_block(fixed: tuple[model.Instrument, Expansions], block: model.Block, shared: Any, own: Any) -> Any:
+    (instrument, expansions), (work, *rest), (index, frames) = fixed, shared, own
+    if not named_device():
+        block = block._replace(expanded=expansions.of(index, instrument.fields, frames.coefficients))
+    return work(instrument, block, rest, frames)
+
+
 class Passes:
     def __init__(self, observation: Observation, sweeper: Sweeper) -> None:
         self._observation, self._sweeper = observation, sweeper
@@ -55,7 +64,7 @@ class Passes:
             _single(np.minimum(detector.saturation, 1e30)[:, None]) if detector.saturates else None,
         )
         instrument = model.Instrument(observation.span.fields, camera)
-        self._sweeper.hold(Blocks(instrument, self._block, len(observation.blocks)))
+        self._sweeper.hold(Blocks((instrument, Expansions()), self._block, len(observation.blocks)))
 
     def _block(self, index: int) -> model.Block:
         observation, frames = self._observation, self._observation.blocks[index]
@@ -87,13 +96,15 @@ class Passes:
             _single(now.trust[:, None]),
         )
 
-        def frames(index: int) -> model.Frames:
+        def frames(index: int) -> tuple[int, model.Frames]:
             block, padded = observation.blocks[index], observation.padded
-            return model.Frames(
+            return index, model.Frames(
                 padded(state.coefficients[block]), tuple(padded(u.scale[block]) for u in distinct)
             )
 
-        return zip(observation.blocks, self._sweeper.sweep(work, (pixels, *more), frames), strict=True)
+        return zip(
+            observation.blocks, self._sweeper.sweep(_on_block, (work, pixels, *more), frames), strict=True
+        )
 
     def measure(self, state: State, now: Uncertainty, earlier: Uncertainty, moving: bool) -> model.Sums:
         """The sums of the whole observation."""

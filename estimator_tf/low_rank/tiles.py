@@ -27,7 +27,8 @@ def by_tile(
         return
     count, height = len(block.counts), max(_TILE_SAMPLES // block.counts.shape[1], 1)
     for rows in (slice(start, start + height) for start in range(0, count, height)):
-        own = _rows(instrument, rows), block._replace(counts=block.counts[rows]), _rows(pixels, rows)
+        tile = block._replace(counts=block.counts[rows], expanded=_rows(block.expanded, rows))
+        own = _rows(instrument, rows), tile, _rows(pixels, rows)
         with np.errstate(all="ignore"):  # The fit refuses a step whose sums are not finite.
             found = function(*own, frames, *_rows(more, rows))
         yield found

@@ -1,1 +1,1 @@
-"""Judging a joint fit by what it leaves, and naming the likely cause. No TensorFlow."""
+"""Judging a joint fit by what it leaves, and naming the likely cause."""

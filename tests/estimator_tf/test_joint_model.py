@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.fft import dct
 
 from estimator_tf.low_rank import detectors, model, passes, tiles
+from estimator_tf.low_rank.expansions import Expansions
 from estimator_tf.low_rank.modes import Structure, learn_motion
 from estimator_tf.low_rank.walks import smooth
 from hcil_sim.io.jacobian import as_complex, expand, find_span
@@ -151,3 +152,11 @@ def test_the_span_reproduces_a_jacobian_too_large_for_its_first_sketch():
     np.testing.assert_allclose(
         as_complex(expand(span.fields, span.response)), jacobian, atol=1e-3 * np.abs(jacobian).max()
     )
+
+
+@pytest.mark.parametrize("change", [0.0, 1.0, 1.03, -2.0, np.nan, np.linspace(1, 1.0001, 6)])
+def test_a_kept_expansion_serves_only_for_coefficients_in_proportion(change):
+    generator, expansions = np.random.default_rng(0), Expansions()
+    fields, first = single(generator.standard_normal((5, 4, 6)), generator.standard_normal((16, 6)))
+    for coefficients in single(first, change * first, first):
+        np.testing.assert_allclose(expansions.of(0, fields, coefficients), fields @ coefficients.T, atol=1e-5)
