@@ -56,6 +56,8 @@ class Progress(NamedTuple):
     settled: bool = False
     length: float = 1.0
     """The share of the drift's next step to try first."""
+    taken: float = 1.0
+    """The share of the drift's last step that stood."""
     followed: bool = False
     """Whether the drift has had a step since samples were last left out."""
 
@@ -119,13 +121,14 @@ class JointFit:
             return
         step, curvature = self._moving_step()
         length, fall = self._take(step, self.progress.length, moving=False)
+        taken = length or 1.0
         if length:
             # The parabola through the bound's slope and its fall says how long the step should have been.
             promise = length * curvature
             length = float(np.clip(length * promise / max(2 * (promise - fall), 1e-30), length / 2, 1))
         self.stalled, now = not (pixels_moved or length), self.progress
         self.progress = now._replace(rounds=now.rounds + 1, length=length or 1.0, followed=True)
-        self.progress = self._judged(parts)
+        self.progress = self._judged(parts)._replace(taken=taken)
 
     def _measure(self, moving: bool) -> None:
         now = self.progress
@@ -201,7 +204,7 @@ class JointFit:
         return now._replace(
             estimate=light,
             calm_rounds=calm_rounds,
-            settled=calm_rounds > _CALM_TO_LEARN + 1 and still(moves[usable]),
+            settled=calm_rounds > _CALM_TO_LEARN + 1 and still(moves[usable], now.taken),
             converged=np.abs(moves) < SETTLED_PIXEL,
         )
 

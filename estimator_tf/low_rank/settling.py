@@ -31,7 +31,9 @@ def calm(moves: np.ndarray) -> bool:
     return bool(np.quantile(np.abs(moves), 0.9) < _CALM)
 
 
-def still(moves: np.ndarray) -> bool:
+def still(moves: np.ndarray, taken: float) -> bool:
+    """The moves follow a step of which the share `taken` stood. What the rest would do must be small too."""
+    moves = moves * max(1, (1 - taken) / taken)
     return bool(abs(np.median(moves)) < _SETTLED_MEDIAN and np.quantile(np.abs(moves), 0.98) < _SETTLED_MOST)
 
 

@@ -3,6 +3,7 @@ import pytest
 
 from estimator_tf.compute.checkpoints import Checkpoints
 from estimator_tf.low_rank import fit
+from estimator_tf.low_rank.settling import SETTLED_PIXEL
 from synthetic import ACTUATORS, close_loop, estimate, hcil_estimate, median_error, observe, oracle_error, write
 
 FRAMES = 2000
@@ -69,3 +70,15 @@ def test_an_overflow_in_the_fit_ends_in_one_message(tmp_path, monkeypatch):
     history = write(tmp_path / "history.h5", observe())
     message = hcil_estimate("run", history, "-o", tmp_path / "result.h5", "--method", "low-rank", fails=True)
     assert "too large to fit" in message
+
+
+def test_shortened_steps_do_not_pass_for_a_settled_fit(tmp_path, monkeypatch):
+    data, take = outdated(1, 0.5)[0], fit.JointFit._take
+    whole = estimate(tmp_path, data, "low-rank")
+
+    def shortened(self, step, length, moving):
+        return take(self, step, 1e-3 if 2 <= self.progress.rounds < 10 and not moving else length, moving)
+
+    monkeypatch.setattr(fit.JointFit, "_take", shortened)
+    slow = estimate(tmp_path, data, "low-rank")
+    assert np.abs((slow["incoherent"] - whole["incoherent"]) / whole["sigma"]).max() < SETTLED_PIXEL
