@@ -7,7 +7,7 @@ from scipy.ndimage import uniform_filter1d
 
 from estimator_tf.check.dither_fit import SIGNIFICANT, WINDOW, DitherFit
 from estimator_tf.check.excerpt import Excerpt
-from estimator_tf.inputs.wording import name_frames
+from estimator_tf.inputs.wording import name_frames, percent
 
 SHIFTS = (-2, -1, 1, 2)
 _PARTS = 8
@@ -77,9 +77,9 @@ def exposure_faults(excerpt: Excerpt, whole: DitherFit) -> Iterator[str]:
     error = np.sqrt(whole.noise_scale / power) / whole.gain
     if slope > max(0.6, SIGNIFICANT * error):
         yield (
-            f"All the light, the dither's too, varies by {np.sqrt(power / information.sum()):.0%} over the "
-            "run, as it does when the exposure or the star's flux changes. Declare them with --exposure or "
-            "--flux."
+            f"All the light, the dither's too, varies by {percent(np.sqrt(power / information.sum()))} over "
+            "the run, as it does when the exposure or the star's flux changes. Declare them with --exposure "
+            "or --flux."
         )
 
 

@@ -22,3 +22,8 @@ def _listed(parts: list[str]) -> str:
     return ", ".join(parts[:_MOST_LISTED]) + f" and {len(parts) - _MOST_LISTED} more" * (
         len(parts) > _MOST_LISTED
     )
+
+
+def percent(share: float) -> str:
+    """In whole percent, unless that would round a small share to nothing."""
+    return f"{share:.0%}" if share >= 0.01 else f"{100 * share:.1g}%"

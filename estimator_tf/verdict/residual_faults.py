@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from estimator_tf.inputs.wording import percent
 from estimator_tf.low_rank.outcome import Outcome
 
 SIGNIFICANT = 6.0
@@ -55,10 +56,10 @@ def _changing_exposure(outcome: Outcome) -> str | None:
         return None
     steady = frames.steady_pull / (frames.steady_information + 1e-30)
     if steady @ frames.fast_pull < 0.5 * steady**2 @ frames.fast_information:
-        return _glow(f"by {size:.0%} of the light")
+        return _glow(f"by {percent(size)} of the light")
     return (
-        f"All the light varies by {size:.0%} from frame to frame, as it does when the exposure or the star's "
-        "flux changes. Declare them with --exposure or --flux."
+        f"All the light varies by {percent(size)} from frame to frame, as it does when the exposure or the "
+        "star's flux changes. Declare them with --exposure or --flux."
     )
 
 

@@ -5,6 +5,7 @@ import pytest
 from astropy.io import fits
 
 import estimator_tf
+from estimator_tf.inputs.wording import percent
 from estimator_tf.low_rank.outcome import FrameSums
 from estimator_tf.low_rank.screening import bad_frames
 from synthetic import BRIGHT, as_matlab_walks, hcil_estimate, observe, pulls, write
@@ -127,3 +128,8 @@ def test_a_nonlinear_detector_is_named(simulated):
         1 - 0.2 * np.clip(data["counts"] / np.quantile(data["counts"], 0.99) - 1, 0, 1)
     )
     assert "The brightest samples are" in fit(data, honest=False)[1]
+
+
+@pytest.mark.parametrize("share, text", [(0.55, "55%"), (0.0099, "1%"), (0.0042, "0.4%"), (0.0003, "0.03%")])
+def test_a_small_fault_is_not_given_as_zero_percent(share, text):
+    assert percent(share) == text
