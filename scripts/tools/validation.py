@@ -150,13 +150,13 @@ def planets(runs: Runs) -> Rows:
     for name in ("band", "roman"):
         for seed in runs.seeds:
             result = runs.result(name, seed, "low-rank", runs.lengths(name, "low-rank")[-1])
-            best, *others = result.candidates()
+            found = result.candidates()
             row: dict[str, object] = {
                 "Run": f"{name} {seed}",
-                "x, y": f"{best.x:.2f}, {best.y:.2f}",
-                "Flux": f"{best.flux:.3f} ± {best.flux_error:.3f}",
-                "Other 5σ": sum(other.snr >= DETECTION_SNR for other in others),
-                "S/N": best.snr,
+                "x, y": "".join(f"{best.x:.2f}, {best.y:.2f}" for best in found[:1]),
+                "Flux": "".join(f"{best.flux:.3f} ± {best.flux_error:.3f}" for best in found[:1]),
+                "Other 5σ": sum(other.snr >= DETECTION_SNR for other in found[1:]),
+                "S/N": found[0].snr if found else "",
             }
             for title, with_reference in (("Roll subtraction", False), ("Reference subtraction", True)):
                 path = runs.folder / f"{name}-{seed}.h5"
