@@ -1,4 +1,4 @@
-"""Frames and pixels, as warnings list them. Both count from 0."""
+"""Frames, pixels and shares, as warnings word them. Frames and pixels count from 0."""
 
 import numpy as np
 
