@@ -67,7 +67,7 @@ def detect(result: Result, fwhm: float | None = None) -> Detection:
     firm, roughness, rest = search.sources, _roughness(search), search.rest
     search.extract(_CANDIDATE_SNR)
     if result.sigma is None:
-        noise = "the map's own scatter, which is too small if the method clips at the dark current"
+        noise = "the map's own scatter, too small if the method clips at the dark current or leaves speckles"
     else:
         noise = "the estimate's σ" + f", times {search.scale:.2f} to match the map's scatter" * (
             search.scale > 1
