@@ -1,6 +1,6 @@
 """Reading and scoring the histories and results that runs.sh names."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -60,6 +60,10 @@ class Runs:
         """(seeds, pixels) errors where the planet is above half its maximum."""
         planet = self.read(name, self.seeds[0], "truth/planet")
         return self.each(lambda seed: self.error(name, seed, method, frames)[planet > planet.max() / 2])
+
+
+def by_seed(values: Iterable[float]) -> str:
+    return ", ".join(f"{value:.3g}" for value in values)
 
 
 def spread(values: np.ndarray) -> str:

@@ -7,7 +7,7 @@ from matplotlib.colors import LogNorm
 
 from estimator_tf.report.panels import INTENSITY, draw_sky
 from tools.figures.drawing import Drawing, band, binned, canvas
-from tools.runs import Runs, spread
+from tools.runs import Runs, by_seed, spread
 
 _BIN, _LATE, _SETTLING = 50, 500, 300
 
@@ -27,10 +27,8 @@ def figure5(runs: Runs) -> Drawing:
     }
     for name in ("closed", "unguarded"):
         means = binned(runs.speckles(name), _BIN)[1]
-        summary[f"{name}, worst {_BIN} frames, by seed"] = ", ".join(
-            f"{peak:.3g}" for peak in means.max(axis=1)
-        )
-        summary[f"{name}, median, by seed"] = ", ".join(f"{level:.3g}" for level in np.median(means, axis=1))
+        summary[f"{name}, worst {_BIN} frames, by seed"] = by_seed(means.max(axis=1))
+        summary[f"{name}, median, by seed"] = by_seed(np.median(means, axis=1))
     return Drawing(figure, summary, plotted)
 
 

@@ -3,17 +3,12 @@
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from estimator_tf.detection.matched_filter import detect
+from estimator_tf.detection.matched_filter import DETECTION_SNR, detect
 from estimator_tf.report.panels import INTENSITY, draw_sky
-from estimator_tf.result import Result
 from tools.figures.drawing import Drawing, band, binned, canvas
-from tools.runs import Runs, spread
+from tools.runs import Runs, by_seed, spread
 
 _PAPER_FRAMES, _EARLY_FRAMES = 2000, 1000
-
-
-def _snr_at_planet(result: Result, planet: np.ndarray) -> float:
-    return float(detect(result).snr[planet.argmax()])
 
 
 def figure8(runs: Runs) -> Drawing:
@@ -31,7 +26,16 @@ def figure8(runs: Runs) -> Drawing:
         summary[f"{method}, error on the planet"] = spread(
             np.abs(runs.planet_errors(name, method, frames)).mean(axis=1)
         )
-        summary[f"{method}, S/N at the planet"] = spread(np.array([_snr_at_planet(r, planet) for r in results]))
+        searches, peak = [detect(result) for result in results], planet.argmax()
+        snr = np.array([found.snr[peak] for found in searches])
+        summary[f"{method}, S/N at the planet"] = spread(snr)
+        summary[f"{method}, S/N at the planet, by seed"] = by_seed(snr)
+        summary[f"{method}, flux at the planet, by seed"] = by_seed(
+            snr * [found.flux_error[peak] for found in searches]
+        )
+        summary[f"{method}, candidates above {DETECTION_SNR:g}σ, by seed"] = by_seed(
+            sum(each.snr >= DETECTION_SNR for each in found.candidates) for found in searches
+        )
     draw_sky(grid[2], runs.sky("closed"), plotted["adam"], "(b) on a scale of its own", vmin=0.28, vmax=0.5)
     return Drawing(figure, summary, plotted)
 
