@@ -6,8 +6,9 @@ submodules may change. TensorFlow loads only when a fit needs it.
 
 from estimator_tf import _blas  # noqa: F401
 from estimator_tf.api import fit, load
-from estimator_tf.result import Candidate, Result
-from hcil_sim._version import __version__
-from hcil_sim.io.errors import InputError
+from estimator_tf.record import Candidate
+from estimator_tf.result import Result
+from hcil_sim.core.errors import InputError
+from hcil_sim.core.version import __version__
 
 __all__ = ["Candidate", "InputError", "Result", "__version__", "fit", "load"]

@@ -9,10 +9,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from estimator_tf.result import Result, read_result
-from hcil_sim.io.errors import InputError
-from hcil_sim.io.hdf5 import in_memory
-from hcil_sim.io.history import FORMAT_1, FORMAT_2, HISTORY
+from estimator_tf.record import read_record
+from estimator_tf.result import Result
+from hcil_sim.core.errors import InputError
+from hcil_sim.core.hdf5 import in_memory
+from hcil_sim.core.history import FORMAT_1, FORMAT_2, HISTORY
 
 _OF_THE_MASK = ("pixels_per_lambda_over_d", "star_center")
 _UNUSED = ("format", "format_version", "version", "seed", "scenario", "exposure_time", "path", "ekf/recoveries")
@@ -45,19 +46,19 @@ def fit(
 
     settings = Settings(method, frames, save_field, scheduler)
     if isinstance(history, str | os.PathLike):
-        return estimate(Path(history), None, settings)
+        return Result(**vars(estimate(Path(history), None, settings)))
     if not isinstance(history, Mapping):
         raise InputError(
             f"The history is a {type(history).__name__}. Give a path, or a dict of arrays by name."
         )
     with in_memory("the history") as file:
         _fill(file, dict(_flattened(history)))
-        return estimate(file, None, settings)
+        return Result(**vars(estimate(file, None, settings)))
 
 
 def load(path: str | os.PathLike[str]) -> Result:
     """A result that `hcil-estimate run` or `Result.save` wrote."""
-    return read_result(Path(path), with_field=True)
+    return Result(**vars(read_record(Path(path), with_field=True)))
 
 
 def _flattened(datasets: Mapping[str, Any], group: str = "") -> Iterator[tuple[str, Any]]:

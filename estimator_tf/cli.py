@@ -8,13 +8,13 @@ import numpy as np
 from estimator_tf.importer.command import import_command
 from estimator_tf.importer.sources import load, locate
 from estimator_tf.methods import METHODS, require_geometry
-from estimator_tf.result import Result, read_result
-from hcil_sim._version import __version__
-from hcil_sim.io.console import Commands, force_option, log
-from hcil_sim.io.errors import InputError
-from hcil_sim.io.history import History
-from hcil_sim.io.output import replacing, require_writable
-from hcil_sim.io.sky import as_psf
+from estimator_tf.record import Record, read_record
+from hcil_sim.core.console import Commands, force_option, log
+from hcil_sim.core.errors import InputError
+from hcil_sim.core.history import History
+from hcil_sim.core.output import replacing, require_writable
+from hcil_sim.core.sky import as_psf
+from hcil_sim.core.version import __version__
 
 _FILE = click.Path(path_type=Path)
 _psf_option = click.option("--psf", metavar="SRC", help="Match this centred image in place of the history's.")
@@ -81,8 +81,8 @@ def run(
 @_strict_option
 def check(history: Path, strict: bool) -> None:
     """Summarise a history, and test whether its dither explains its counts."""
-    from estimator_tf.check.diagnosis import diagnose
-    from estimator_tf.check.summary import summarize
+    from estimator_tf.diagnostics.diagnosis import diagnose
+    from estimator_tf.diagnostics.summary import summarize
 
     with History(history) as opened:
         require_geometry(opened)
@@ -128,8 +128,8 @@ def report(
     results = [_read(path, psf, fwhm, needs_mask=bool(table)) for path in paths]
     if len({len(each.incoherent) for each in results}) > 1:
         raise InputError(f"{result} and {compare} have different pixels. Compare results of one instrument.")
-    from estimator_tf.report.page import make_report
-    from estimator_tf.report.table import write_table
+    from estimator_tf.products.report.page import make_report
+    from estimator_tf.products.report.table import write_table
 
     page = make_report(results, history, fwhm)
     for warning in page.warnings:
@@ -151,7 +151,7 @@ def report(
 def export(result: Path, output: Path, psf: str | None, fwhm: float | None, force: bool) -> None:
     """Write the estimate, its σ and its S/N map as FITS images."""
     require_writable(output, force, [result, *_files(psf)])
-    from estimator_tf.report.export import write_fits
+    from estimator_tf.products.report.export import write_fits
 
     found = _read(result, psf, fwhm, needs_mask=True)
     for warning in found.warnings:
@@ -164,8 +164,8 @@ def _files(source: str | None) -> list[Path]:
     return locate(source)[0] if source else []
 
 
-def _read(path: Path, psf: str | None, fwhm: float | None, needs_mask: bool) -> Result:
-    result = read_result(path)
+def _read(path: Path, psf: str | None, fwhm: float | None, needs_mask: bool) -> Record:
+    result = read_record(path)
     if needs_mask and result.sky.mask is None:
         raise InputError(f"{path} has no mask, so its pixels make no image. Import the history with --mask.")
     return result.matched_to(as_psf(load(psf).values, f"--psf {psf}") if psf else None, fwhm)

@@ -11,25 +11,29 @@ import h5py
 import numpy as np
 
 from estimator_tf.baselines import estimates as baselines
-from estimator_tf.check.diagnosis import diagnose
-from estimator_tf.compute.checkpoints import Checkpoints, fingerprint
+from estimator_tf.compute.checkpoints import Checkpoints, fingerprint, flattened
 from estimator_tf.compute.scheduling import solve_blocks
 from estimator_tf.compute.sweeps import sweeper
 from estimator_tf.compute.workers import cluster_workers, local_workers
+from estimator_tf.diagnostics.diagnosis import diagnose
+from estimator_tf.diagnostics.outcome import outcome_of
+from estimator_tf.diagnostics.verdict import judge
 from estimator_tf.inputs.blocks import read_block
 from estimator_tf.inputs.priors import complete_prior
 from estimator_tf.inputs.samples import pixel_blocks
+from estimator_tf.low_rank.data.observation import Observation
+from estimator_tf.low_rank.estimate import estimate_jointly
 from estimator_tf.methods import METHODS, require_modelled
 from estimator_tf.pixelwise.solve import solve_block
-from estimator_tf.result import MOST_UNCONVERGED, Result, ResultWriter
-from hcil_sim.io.bundle import Bundle
-from hcil_sim.io.console import log, progress
-from hcil_sim.io.errors import InputError
-from hcil_sim.io.hdf5 import in_memory
-from hcil_sim.io.history import History
-from hcil_sim.io.jacobian import find_span
-from hcil_sim.io.output import create_hdf5, require_space
-from hcil_sim.io.prior import Prior
+from estimator_tf.record import MOST_UNCONVERGED, Record, ResultWriter
+from hcil_sim.core.bundle import Bundle
+from hcil_sim.core.console import log, progress
+from hcil_sim.core.errors import InputError
+from hcil_sim.core.hdf5 import in_memory
+from hcil_sim.core.history import History
+from hcil_sim.core.jacobian import find_span
+from hcil_sim.core.output import create_hdf5, require_space
+from hcil_sim.core.prior import Prior
 
 Pieces = Iterator[tuple[slice, Bundle]]
 _FEWEST_JOINT_FRAMES = 40
@@ -53,7 +57,7 @@ class Settings:
             raise InputError("psf-subtraction estimates no field. Leave out --save-field.")
 
 
-def estimate(source: Path | h5py.File, output: Path | None, settings: Settings) -> Result:
+def estimate(source: Path | h5py.File, output: Path | None, settings: Settings) -> Record:
     """Check the history and estimate its incoherent light.
 
     A result written to `output` is returned less its field.
@@ -70,7 +74,7 @@ def estimate(source: Path | h5py.File, output: Path | None, settings: Settings) 
                 _jointly(history, settings, writer, checkpoints)
             else:
                 _pixel_by_pixel(history, settings, writer, checkpoints)
-            result = writer.result(with_field=output is None)
+            result = writer.record(with_field=output is None)
     checkpoints.clear()
     return result
 
@@ -99,7 +103,7 @@ def _pixel_by_pixel(
         )
     for pixels, datasets in _pieces(history, settings, writer, checkpoints):
         writer.store(pixels, datasets)
-    result = writer.result()
+    result = writer.record()
     if (short := np.mean(~result.converged & np.isfinite(result.incoherent))) > MOST_UNCONVERGED:
         _warn(
             history,
@@ -144,29 +148,22 @@ def _jointly(history: History, settings: Settings, writer: ResultWriter, checkpo
         span = pool.submit(find_span, history.jacobian())
         diagnosis = diagnose(history)
         _warn(history, writer, diagnosis.warnings)
-        from estimator_tf.low_rank import resuming
-        from estimator_tf.low_rank.datasets import describe
-        from estimator_tf.low_rank.estimate import estimate_jointly
-        from estimator_tf.low_rank.observation import Observation
-        from estimator_tf.verdict.verdict import judge
-
+    if history.reference_intensity is not None:
+        log.info("low-rank fits the speckles to the counts, and does not use reference_intensity.")
     observation = Observation(history, span.result(), diagnosis.bad_frames)
     key = checkpoints.key(fingerprint(observation.inputs()))
-    resumed = resuming.resume(observation, checkpoints.load(key))
     with sweeper(settings.scheduler) as passes:
         found = estimate_jointly(
-            observation, passes, resumed, lambda now: checkpoints.save(key, resuming.pack(observation, now))
+            observation, passes, checkpoints.load(key), lambda state: checkpoints.save(key, flattened(state))
         )
-    by_pixel, others, outcome = describe(found)
     writer.annotate(learned_prior="", **found.attributes)
-    writer.store(slice(None), by_pixel)
-    writer.file.update(others)
+    writer.store(slice(None), found.by_pixel)
+    writer.file.update(found.datasets)
     for pixels, field in found.fields() if settings.save_field else ():
-        field = np.where(observation.usable[pixels], field, np.complex64(np.nan))
         writer.store(pixels, {"field": field if history.bands > 1 else field[:, 0]})
     log.info(
         "Drift model: {drift_model}, {rank} learned modes. Jacobian gain: {jacobian_gain:.4f} ± "
         "{jacobian_gain_sigma:.4f}. Unmodelled starlight taken out: "
         "{unexplained_intensity:.4f} photons.".format(**found.attributes)
     )
-    _warn(history, writer, judge(outcome, writer.result(), bool(diagnosis.faults)))
+    _warn(history, writer, judge(outcome_of(found), writer.record(), bool(diagnosis.faults)))

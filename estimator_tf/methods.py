@@ -1,7 +1,7 @@
 """The estimators, and what each can make of a history."""
 
-from hcil_sim.io.errors import InputError
-from hcil_sim.io.history import History
+from hcil_sim.core.errors import InputError
+from hcil_sim.core.history import History
 
 _PAPERS = {"exposure", "detector/excess_noise"}
 _MODELLED = {"adam": _PAPERS, "newton": _PAPERS, "ekf": _PAPERS, "psf-subtraction": {"wavelengths", *_PAPERS}}

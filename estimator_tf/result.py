@@ -1,95 +1,28 @@
-"""The result, and its file."""
+"""The public result: a record, with its products as methods."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
-import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hcil_sim.io.bundle import Bundle
-from hcil_sim.io.errors import MAX_PIXELS, InputError, require_size
-from hcil_sim.io.hdf5 import CheckedFile, Format
-from hcil_sim.io.output import create_hdf5, require_writable
-from hcil_sim.io.sky import Sky, as_psf, read_sky
+from estimator_tf.products.detection.matched_filter import Detection, contrast_curve, detect
+from estimator_tf.record import Candidate, Record
+from hcil_sim.core.errors import InputError
+from hcil_sim.core.output import create_hdf5, require_writable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from estimator_tf.detection.matched_filter import Detection
-
-RESULT = Format("hcil-estimate", 1, "`hcil-estimate run`")
-MOST_UNCONVERGED = 0.02
-"""The share of the pixels that may fail to converge without a warning."""
-
-
-class Candidate(NamedTuple):
-    """A point source. Its flux is its peak, in photons per pixel per frame; `x` and `y` are in the
-    sky's unit.
-    """
-
-    row: float
-    column: float
-    flux: float
-    flux_error: float
-    false_alarm_probability: float
-    x: float
-    y: float
-    x_error: float
-    y_error: float
-
-    @property
-    def snr(self) -> float:
-        return self.flux / self.flux_error
-
-
-class Views(NamedTuple):
-    """The estimate in each of V pointings: the target's rolls, and the reference star."""
-
-    incoherent: np.ndarray
-    """(V, N)."""
-    covariance: np.ndarray
-    """(V, V, N) of each pixel's own noise."""
-    errors: np.ndarray
-    """(S, V, N) random draws of the errors that pixels share."""
-    roll: np.ndarray
-    """(V,) degrees; NaN for the reference star."""
-    flux: np.ndarray
-    """(V,) the star's mean brightness."""
-
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result:
-    """An estimate of N pixels, in photons per pixel per frame."""
-
-    incoherent: np.ndarray
-    """(N,) with the dark current, in the camera's frame; NaN where a pixel has no sample."""
-    sigma: np.ndarray | None
-    """(N,) its standard error, if the method has one."""
-    converged: np.ndarray
-    dark_current: np.ndarray
-    cosmic_rays: int
-    sky: Sky
-    attributes: Mapping[str, Any]
-    """Those of the result file."""
-    datasets: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """The file's datasets, by name."""
-    views: Views | None = None
+class Result(Record):
+    """An estimate of N pixels, in photons per pixel per frame, and what can be made from it."""
 
     def __repr__(self) -> str:
         return f"<Result of {self.method}: {len(self.incoherent)} pixels, {len(self.warnings)} warning(s)>"
-
-    @property
-    def method(self) -> str:
-        return str(self.attributes.get("method", "unknown"))
-
-    @property
-    def warnings(self) -> list[str]:
-        """What casts doubt on the estimate; empty if nothing does."""
-        return str(self.attributes.get("warnings", "")).splitlines()
 
     def image(self) -> np.ndarray:
         """(H, W) the estimate, NaN outside the dark hole. With rolls or a reference star, the sky at roll 0."""
@@ -106,8 +39,6 @@ class Result:
         self, *, psf: ArrayLike | None = None, fwhm: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Separations, and the 5σ limit at each: a contrast if the history gave the scale, else a peak flux."""
-        from estimator_tf.detection.matched_filter import contrast_curve
-
         separations, limits = contrast_curve(self, self._search(psf, fwhm))
         return separations, limits / (self.sky.photons_per_contrast or 1)
 
@@ -116,7 +47,7 @@ class Result:
 
         It belongs to no window: call its `savefig`, or show it in a notebook.
         """
-        from estimator_tf.report.page import make_report
+        from estimator_tf.products.report.page import make_report  # matplotlib is slow to load.
 
         return make_report([self.matched_to(psf, fwhm)], None, fwhm).figure
 
@@ -128,94 +59,10 @@ class Result:
             self.sky.write(file)
             file.update({name: values for name, values in self.datasets.items() if name not in file})
 
-    def matched_to(self, psf: ArrayLike | None, fwhm: float | None) -> "Result":
-        """With that PSF, if one is given."""
-        if fwhm is not None and (psf is not None or not 0.5 <= fwhm <= 100):
-            raise InputError("Give either a PSF, or a Gaussian's FWHM of 0.5 to 100 pixels.")
-        return (
-            self
-            if psf is None
-            else replace(self, sky=replace(self.sky, psf=as_psf(np.asarray(psf), "The PSF")))
-        )
-
     def _masked(self) -> "Result":
         if self.sky.mask is None:
             raise InputError("The result has no mask, so its pixels make no image. Give the history a mask.")
         return self
 
-    def _search(self, psf: ArrayLike | None, fwhm: float | None) -> "Detection":
-        from estimator_tf.detection.matched_filter import detect
-
+    def _search(self, psf: ArrayLike | None, fwhm: float | None) -> Detection:
         return detect(self._masked().matched_to(psf, fwhm), fwhm)
-
-
-def labelled(datasets: Bundle, usable: np.ndarray, hits: np.ndarray) -> Bundle:
-    """Some pixels' result datasets, blank where a pixel has no sample, with its count of cosmic rays."""
-    blanked = {
-        name: np.where(usable, values, False if values.dtype == bool else np.nan)
-        for name, values in datasets.items()
-    }
-    return {"converged": usable, "cosmic_rays": hits, **blanked}
-
-
-class ResultWriter:
-    """Fills a result's datasets a block of pixels at a time."""
-
-    def __init__(self, file: h5py.File, sky: Sky, dark_current: np.ndarray) -> None:
-        self.file, self._pixels = file, len(dark_current)
-        RESULT.stamp(file, 1)
-        sky.write(file)
-        file["dark_current"], file.attrs["warnings"] = dark_current, ""
-
-    def annotate(self, **attributes: Any) -> None:
-        self.file.attrs.update(attributes)
-
-    def add_warnings(self, warnings: list[str]) -> None:
-        self.annotate(warnings="\n".join([*self.file.attrs["warnings"].splitlines(), *warnings]))
-
-    def store(self, pixels: slice, datasets: Bundle) -> None:
-        """Datasets whose last axis is those pixels."""
-        for name, values in datasets.items():
-            if name not in self.file:
-                rows = (min(len(values), 1024), *values.shape[1:-1], min(self._pixels, 64))
-                shape, chunks = (*values.shape[:-1], self._pixels), rows if name == "field" else None
-                self.file.create_dataset(name, shape, values.dtype, chunks=chunks)
-            self.file[name][..., pixels] = values
-        self.file.flush()
-
-    def result(self, with_field: bool = False) -> Result:
-        """What is stored so far."""
-        return result_in(CheckedFile(self.file, RESULT), with_field)
-
-
-def read_result(path: Path, with_field: bool = False) -> Result:
-    with CheckedFile(path, RESULT) as file:
-        return result_in(file, with_field)
-
-
-def result_in(file: CheckedFile, with_field: bool) -> Result:
-    shape = file.shape("incoherent", (None,))
-    require_size(shape, f"{file.path}: 'incoherent'", MAX_PIXELS)
-    converged, dark_current = file.optional("converged", shape), file.optional("dark_current", shape, ())
-    names = [name for name in file.members() if with_field or name != "field"]
-    for name in names:
-        require_size(file.stored_shape(name), f"{file.path}: '{name}'")
-    return Result(
-        file.required("incoherent", shape, finite=False),
-        file.optional("sigma", shape, finite=False),
-        np.ones(shape, bool) if converged is None else converged != 0,
-        np.zeros(shape) + (0 if dark_current is None else dark_current),
-        int(file.required("cosmic_rays", shape).sum()) if "cosmic_rays" in file else 0,
-        read_sky(file, shape[0]),
-        file.attributes(),
-        {name: file.read(name) for name in names},
-        _views(file, shape[0]) if "views" in file else None,
-    )
-
-
-def _views(file: CheckedFile, pixels: int) -> Views:
-    (count,) = file.shape("views/roll", (None,))
-    shapes = ((count, pixels), (count, count, pixels), (None, count, pixels), (count,), (count,))
-    return Views(
-        *(file.required(f"views/{name}", shape, finite=False) for name, shape in zip(Views._fields, shapes))
-    )

@@ -3,9 +3,9 @@
 The names below are the public API. Everything in the submodules may change.
 """
 
-from hcil_sim._version import __version__
 from hcil_sim.api import simulate
 from hcil_sim.control.maintenance import MaintenanceController
-from hcil_sim.io.errors import InputError
+from hcil_sim.core.errors import InputError
+from hcil_sim.core.version import __version__
 
 __all__ = ["InputError", "MaintenanceController", "__version__", "simulate"]

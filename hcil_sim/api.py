@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hcil_sim.io.output import require_writable
+from hcil_sim.core.output import require_writable
 from hcil_sim.scenario import INTENSITY_KEYS, Scenario
 from hcil_sim.scenario_file import changed, load_scenario
 

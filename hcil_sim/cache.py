@@ -5,10 +5,10 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from hcil_sim._version import __version__
-from hcil_sim.io.bundle import Bundle, load_bundle, save_bundle
-from hcil_sim.io.console import log
-from hcil_sim.io.errors import InputError
+from hcil_sim.core.bundle import Bundle, load_bundle, save_bundle
+from hcil_sim.core.console import log
+from hcil_sim.core.errors import InputError
+from hcil_sim.core.version import __version__
 
 
 def cache_folder() -> Path:

@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
-from hcil_sim._version import __version__
 from hcil_sim.api import Interrupted, simulate
-from hcil_sim.io.console import Commands, force_option
+from hcil_sim.core.console import Commands, force_option
+from hcil_sim.core.version import __version__
 from hcil_sim.scenario import CONTROLLERS, OPTICS, Scenario
 from hcil_sim.scenario_file import parse_assignments, to_toml
 

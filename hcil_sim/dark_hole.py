@@ -8,8 +8,8 @@ import numpy as np
 
 from hcil_sim.cache import cached
 from hcil_sim.control.probing import DIGGING_SCHEDULE, dig
-from hcil_sim.io.bundle import Bundle
-from hcil_sim.io.console import log, progress
+from hcil_sim.core.bundle import Bundle
+from hcil_sim.core.console import log, progress
 from hcil_sim.optics.band import Band
 from hcil_sim.optics.pupil import design_pupil, load_pupil
 from hcil_sim.scenario import Instrument

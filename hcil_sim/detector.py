@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import bdtr, gammaincinv, ndtri, pdtr
 
-from hcil_sim.io.errors import InputError
+from hcil_sim.core.errors import InputError
 from hcil_sim.scenario import Detector
 
 _FULL_WELL = 1e15

@@ -7,11 +7,11 @@ import numpy as np
 
 from hcil_sim.control.baselines import OpenLoopController, ProbeController
 from hcil_sim.control.maintenance import MaintenanceController
+from hcil_sim.core.history_writer import BATCH_FRAMES, Batch, Header
+from hcil_sim.core.sky import Sky
 from hcil_sim.dark_hole import prepare_dark_hole
 from hcil_sim.detector import PhotonCounter
 from hcil_sim.drift import disturbances
-from hcil_sim.io.history_writer import BATCH_FRAMES, Batch, Header
-from hcil_sim.io.sky import Sky
 from hcil_sim.scenario import Scenario
 from hcil_sim.scenario_file import to_toml
 from hcil_sim.scene import IncoherentLight

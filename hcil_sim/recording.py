@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from hcil_sim.io.console import progress
-from hcil_sim.io.errors import require_dimensions
-from hcil_sim.io.history_writer import stream_history
-from hcil_sim.io.output import require_space
+from hcil_sim.core.console import progress
+from hcil_sim.core.errors import require_dimensions
+from hcil_sim.core.history_writer import stream_history
+from hcil_sim.core.output import require_space
 from hcil_sim.observation import Simulation
 
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
-from hcil_sim.io.errors import MAX_FRAMES, InputError
+from hcil_sim.core.errors import MAX_FRAMES, InputError
 
 INTENSITY_KEYS = {
     "ekf": "dither",

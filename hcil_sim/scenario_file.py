@@ -8,8 +8,8 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from hcil_sim.io.errors import InputError
-from hcil_sim.io.text import read_text
+from hcil_sim.core.errors import InputError
+from hcil_sim.core.text import read_text
 from hcil_sim.scenario import Scenario
 
 

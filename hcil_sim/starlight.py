@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from hcil_sim.core.prior import Prior, as_pairs, isotropic
 from hcil_sim.dark_hole import DarkHole
 from hcil_sim.drift import Disturbance, equivalent_step
-from hcil_sim.io.prior import Prior, as_pairs, isotropic
 from hcil_sim.optics.aberrations import drift_modes
 from hcil_sim.optics.band import Band
 from hcil_sim.scenario import Scenario

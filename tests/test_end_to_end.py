@@ -5,8 +5,8 @@ import pytest
 from astropy.io import fits
 from scipy.ndimage import gaussian_filter
 
-from estimator_tf.detection.matched_filter import detect
-from estimator_tf.result import read_result
+from estimator_tf.products.detection.matched_filter import detect
+from estimator_tf.record import read_record
 from synthetic import (
     DARK,
     SHARED,
@@ -97,7 +97,7 @@ def test_another_simulators_history(tmp_path):
     assert median_error(adam["incoherent"], history) <= 0.021
     assert newton["cost"].mean() <= adam["cost"].mean()
     assert_near_the_photon_limit(low_rank, history, 0.016)
-    best = detect(read_result(tmp_path / "adam.h5")).candidates[0]
+    best = detect(read_record(tmp_path / "adam.h5")).candidates[0]
     assert best.snr > 5
     assert best[:2] == pytest.approx(np.argwhere(history["mask"])[history["truth/incoherent"].argmax()], abs=1)
 

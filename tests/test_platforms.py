@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from estimator_tf.cli import main
-from hcil_sim.io import output
+from hcil_sim.core import output
 from synthetic import hcil_sim, observe, read, spawn, write
 
 

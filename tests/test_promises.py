@@ -9,7 +9,7 @@ from astropy.io import fits
 
 import estimator_tf
 from hcil_sim import MaintenanceController
-from hcil_sim.io.history import History
+from hcil_sim.core.history import History
 from synthetic import hcil_estimate, read
 
 ROOT = Path(__file__).parents[1]
@@ -85,8 +85,8 @@ def test_controller_format_1_opens_whole():
     "folder, forbidden, allowed",
     [
         ("hcil_sim", ("tensorflow", "keras", "estimator_tf"), ()),
-        ("hcil_sim/control", ("hcil_sim",), ("hcil_sim.control", "hcil_sim.io")),
-        ("estimator_tf", ("hcil_sim",), ("hcil_sim.io", "hcil_sim.control.ekf", "hcil_sim._version")),
+        ("hcil_sim/control", ("hcil_sim",), ("hcil_sim.control", "hcil_sim.core")),
+        ("estimator_tf", ("hcil_sim",), ("hcil_sim.core", "hcil_sim.core.ekf", "hcil_sim.core.version")),
         *[(f"estimator_tf/{step}", _modules(STEPS[index + 1 :]), ()) for index, step in enumerate(STEPS[:-1])],
     ],
 )

@@ -4,10 +4,10 @@ import numpy as np
 
 from estimator_tf.inputs.samples import Samples, read_samples
 from estimator_tf.inputs.traces import load_trace
-from estimator_tf.result import labelled
-from hcil_sim.io.bundle import Bundle
-from hcil_sim.io.history import History
-from hcil_sim.io.prior import Prior
+from estimator_tf.record import labelled
+from hcil_sim.core.bundle import Bundle
+from hcil_sim.core.history import History
+from hcil_sim.core.prior import Prior
 
 REFERENCE_FRAMES = 30
 

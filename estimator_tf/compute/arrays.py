@@ -84,3 +84,26 @@ def on_device(function: Callable[..., Any]) -> Callable[..., Any]:
 
     run = compiled(function)
     return lambda *arguments: tf.nest.map_structure(lambda a: None if a is None else a.numpy(), run(*arguments))
+
+
+def flat(fields: Array) -> Array:
+    """With all axes but the last as one."""
+    return library(fields).reshape(fields, (-1, fields.shape[-1]))
+
+
+def over_frames(values: Array) -> Array:
+    """(n, 1) sums of (n, t) values. Both libraries are faster at a product."""
+    xp = library(values)
+    return xp.product(values, xp.swap(xp.ones_like(values[:1])))
+
+
+def inner(a: Array, b: Array) -> Array:
+    """(N, 1) sums of the products of (N, ...) values."""
+    xp, pixels = library(a), a.shape[0]
+    return (xp.reshape(a, (pixels, 1, -1)) @ xp.reshape(b, (pixels, -1, 1)))[:, 0]
+
+
+def reciprocal(values: Array) -> Array:
+    """1 over those that are positive, and 0 for the rest, and for those so small that it would overflow."""
+    positive = library(values).single(values > float(np.finfo(np.float32).tiny))
+    return positive / (values + (1 - positive))

@@ -2,14 +2,17 @@
 
 import contextlib
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
-from hcil_sim._version import __version__
-from hcil_sim.io.bundle import Bundle, load_bundle, save_bundle
-from hcil_sim.io.errors import InputError
+from hcil_sim.core.bundle import Bundle, load_bundle, save_bundle
+from hcil_sim.core.errors import InputError
+from hcil_sim.core.version import __version__
+
+Record = TypeVar("Record")
 
 
 def fingerprint(arrays: Iterable[np.ndarray]) -> str:
@@ -54,3 +57,27 @@ class Checkpoints:
                 path.unlink(missing_ok=True)
         with contextlib.suppress(OSError):
             self._folder.rmdir()
+
+
+def flattened(record: Any, name: str = "") -> Bundle:
+    """Nested named tuples and mappings as arrays, named by their paths."""
+    if not isinstance(record, tuple | Mapping):
+        return {name: np.asarray(record)}
+    return {key: values for path, part in _parts(record, name) for key, values in flattened(part, path).items()}
+
+
+def restored(like: Record, arrays: Bundle) -> Record | None:
+    """A record of that one's form from its `flattened` arrays, unless some are missing."""
+
+    def build(form: Any, name: str) -> Any:
+        if not isinstance(form, tuple | Mapping):
+            return arrays[name] if isinstance(form, np.ndarray) else arrays[name].item()
+        parts = [build(part, path) for path, part in _parts(form, name)]
+        return dict(zip(form, parts)) if isinstance(form, Mapping) else tuple.__new__(type(form), parts)
+
+    return build(like, "") if flattened(like).keys() <= arrays.keys() else None
+
+
+def _parts(record: Any, name: str) -> Iterable[tuple[str, Any]]:
+    items = record.items() if isinstance(record, Mapping) else zip(getattr(record, "_fields", ()), record)
+    return ((f"{name}.{key}".lstrip("."), part) for key, part in items)

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from estimator_tf.compute.sweeps import Blocks, Work
-from hcil_sim.io.errors import InputError
+from hcil_sim.core.errors import InputError
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
 POLL_SECONDS = 0.5

@@ -7,8 +7,8 @@ from estimator_tf.compute.checkpoints import Checkpoints, fingerprint
 from estimator_tf.compute.cluster import POLL_SECONDS
 from estimator_tf.compute.workers import Workers
 from estimator_tf.inputs.blocks import Block
-from hcil_sim.io.bundle import Bundle
-from hcil_sim.io.console import log
+from hcil_sim.core.bundle import Bundle
+from hcil_sim.core.console import log
 
 
 def solve_blocks(

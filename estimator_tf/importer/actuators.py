@@ -6,8 +6,8 @@ import numpy as np
 
 from estimator_tf.importer.extract import as_mask
 from estimator_tf.importer.sources import load
-from hcil_sim.io.console import log
-from hcil_sim.io.errors import InputError
+from hcil_sim.core.console import log
+from hcil_sim.core.errors import InputError
 
 
 def load_active(text: str) -> np.ndarray:

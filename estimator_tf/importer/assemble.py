@@ -13,12 +13,12 @@ from estimator_tf.importer.jacobians import joined_jacobian, load_wavelengths
 from estimator_tf.importer.options import ImportOptions, flag
 from estimator_tf.importer.per_frame import frame_datasets, per_frame
 from estimator_tf.importer.sources import Source, load, locate, number_or_array, open_source
-from hcil_sim.io.conditions import Detector, check_detector
-from hcil_sim.io.console import log
-from hcil_sim.io.errors import InputError, require_dimensions, require_size
-from hcil_sim.io.history_writer import Header, write_history
-from hcil_sim.io.output import require_space
-from hcil_sim.io.sky import Sky, as_psf
+from hcil_sim.core.conditions import Detector, check_detector
+from hcil_sim.core.console import log
+from hcil_sim.core.errors import InputError, require_dimensions, require_size
+from hcil_sim.core.history_writer import Header, write_history
+from hcil_sim.core.output import require_space
+from hcil_sim.core.sky import Sky, as_psf
 
 _RIVALS = {"blocks": "band-blocks", "band-blocks": "blocks"}
 

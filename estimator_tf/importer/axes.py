@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator_tf.importer.sources import Source
-from hcil_sim.io.errors import InputError
+from hcil_sim.core.errors import InputError
 
 COUNTS_AXES = ("tn", "nt", "tyx", "yxt", "txy", "xyt")
 COMMANDS_AXES = ("ta", "at", "tyx", "yxt", "txy", "xyt", "tma", "amt", "tmyx", "mtyx", "yxmt", "yxtm", "tyxm")

@@ -9,10 +9,10 @@ from estimator_tf.importer.assemble import import_history, input_files
 from estimator_tf.importer.axes import COMMANDS_AXES, COUNTS_AXES, JACOBIAN_AXES
 from estimator_tf.importer.options import ImportOptions
 from estimator_tf.methods import require_geometry
-from hcil_sim.io.console import force_option, log
-from hcil_sim.io.errors import InputError
-from hcil_sim.io.history import History
-from hcil_sim.io.output import require_writable
+from hcil_sim.core.console import force_option, log
+from hcil_sim.core.errors import InputError
+from hcil_sim.core.history import History
+from hcil_sim.core.output import require_writable
 
 _ORDERS = click.Choice(["row", "column"])
 _PER_FRAME = "X|SRC|header:KEY"
@@ -82,7 +82,7 @@ def import_command(output: Path, force: bool, **flags: Any) -> None:
     """
     options = ImportOptions(**flags)
     require_writable(output, force, input_files(options))
-    from estimator_tf.check.diagnosis import better_layouts, diagnose
+    from estimator_tf.diagnostics.diagnosis import better_layouts, diagnose
 
     rivals = import_history(options, output)
     with History(output) as history:

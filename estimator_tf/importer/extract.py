@@ -5,8 +5,8 @@ import numpy as np
 from estimator_tf.importer.axes import arrange
 from estimator_tf.importer.sources import Source
 from estimator_tf.inputs.conventions import column_major_order
-from hcil_sim.io.console import progress
-from hcil_sim.io.errors import InputError
+from hcil_sim.core.console import progress
+from hcil_sim.core.errors import InputError
 
 
 def as_mask(source: Source, dimensions: tuple[int, ...]) -> np.ndarray:

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from hcil_sim.io.errors import InputError
+from hcil_sim.core.errors import InputError
 
 _STAMP = re.compile(
     r"(?<!\d)((?:19|20)\d\d)[-_.]?(0[1-9]|1[0-2])[-_.]?([0-2]\d|3[01])[-_.Tt ]?"

@@ -6,8 +6,8 @@ from estimator_tf.importer.axes import Reading, arrange
 from estimator_tf.importer.options import ImportOptions
 from estimator_tf.importer.sources import Source, number_or_array
 from estimator_tf.inputs.conventions import real_row_order
-from hcil_sim.io.conditions import check_wavelengths
-from hcil_sim.io.errors import InputError
+from hcil_sim.core.conditions import check_wavelengths
+from hcil_sim.core.errors import InputError
 
 
 def load_wavelengths(text: str) -> np.ndarray:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from hcil_sim.io.errors import InputError
+from hcil_sim.core.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ import numpy as np
 from estimator_tf.importer.extract import real
 from estimator_tf.importer.options import ImportOptions, flag
 from estimator_tf.importer.sources import locate, number_or_array
-from hcil_sim.io.arrays import read_header
-from hcil_sim.io.conditions import PER_FRAME, check_conditions
-from hcil_sim.io.console import log
-from hcil_sim.io.errors import InputError
+from hcil_sim.core.arrays import read_header
+from hcil_sim.core.conditions import PER_FRAME, check_conditions
+from hcil_sim.core.console import log
+from hcil_sim.core.errors import InputError
 
 
 def per_frame(text: str, name: str, counts: str, frames: int, columns: bool = False) -> np.ndarray:

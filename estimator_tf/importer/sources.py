@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator_tf.importer.frame_order import in_frame_order
-from hcil_sim.io.arrays import open_array, read_array
-from hcil_sim.io.errors import InputError
-from hcil_sim.io.stored import Stored, in_memory, stack
+from hcil_sim.core.arrays import open_array, read_array
+from hcil_sim.core.errors import InputError
+from hcil_sim.core.stored import Stored, in_memory, stack
 
 
 class Source(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 
 from estimator_tf.inputs.samples import Samples, read_samples
 from estimator_tf.inputs.traces import load_trace
-from hcil_sim.io.history import History
-from hcil_sim.io.prior import Prior
+from hcil_sim.core.history import History
+from hcil_sim.core.prior import Prior
 
 
 class Block(NamedTuple):

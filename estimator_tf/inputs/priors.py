@@ -3,11 +3,11 @@
 import numpy as np
 
 from estimator_tf.inputs.samples import Samples, pixel_blocks, read_samples
-from hcil_sim.control.ekf import PixelFilter
-from hcil_sim.io.conditions import Detector
-from hcil_sim.io.console import log, progress
-from hcil_sim.io.history import History
-from hcil_sim.io.prior import Prior, isotropic
+from hcil_sim.core.conditions import Detector
+from hcil_sim.core.console import log, progress
+from hcil_sim.core.ekf import PixelFilter
+from hcil_sim.core.history import History
+from hcil_sim.core.prior import Prior, isotropic
 
 _FIRST_FRAMES = 30
 _LEARNING_FRAMES = 2000

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator_tf.inputs.cosmic_rays import find_hits
-from hcil_sim.io.history import History
+from hcil_sim.core.history import History
 
 _BLOCK_SAMPLES = 2**20
 _BLOCK_PIXELS = (128, 576)

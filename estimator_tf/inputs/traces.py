@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator_tf.inputs.samples import Samples
-from hcil_sim.control.ekf import PixelFilter
-from hcil_sim.io.conditions import Detector
-from hcil_sim.io.history import History
-from hcil_sim.io.prior import Prior
+from hcil_sim.core.conditions import Detector
+from hcil_sim.core.ekf import PixelFilter
+from hcil_sim.core.history import History
+from hcil_sim.core.prior import Prior
 
 
 class Traces(NamedTuple):

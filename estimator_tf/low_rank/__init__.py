@@ -1,1 +1,1 @@
-"""The joint estimator: all pixels and wavelengths share a field that lives in the Jacobian's span."""
+"""The joint fit of all pixels. `model/objective.py` states what it minimises, and `terms` its unknowns."""

@@ -4,8 +4,8 @@ import numpy as np
 
 from estimator_tf.compute.runtime import load_tensorflow
 from estimator_tf.inputs.blocks import Block
-from estimator_tf.result import labelled
-from hcil_sim.io.bundle import Bundle
+from estimator_tf.record import labelled
+from hcil_sim.core.bundle import Bundle
 
 
 def solve_block(block: Block, method: str, save_field: bool) -> Bundle:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from hcil_sim.io.jacobian import as_real, covariance_of
-from hcil_sim.io.prior import Prior
+from hcil_sim.core.jacobian import as_real, covariance_of
+from hcil_sim.core.prior import Prior
+from hcil_sim.core.scales import floored
 
 _CHROMATIC_START = 0.5
 """The share of the initial field that is unrelated between wavelengths.
@@ -24,7 +25,7 @@ def banded_prior(prior: Prior, jacobian: np.ndarray, modes: np.ndarray | None = 
         values, vectors = np.linalg.eigh(
             np.concatenate([(p @ p.conj().swapaxes(1, 2)).astype(complex) for p in parts])
         )
-        values = np.maximum(values, 0) + 1e-100
+        values = floored(values, 1e-60)
         root = (
             vectors
             * np.sqrt(values / values.sum(axis=1, keepdims=True))[:, None]

@@ -6,7 +6,7 @@ import numpy as np
 
 from hcil_sim.control.maintenance import MaintenanceController
 from hcil_sim.control.probing import design_probes
-from hcil_sim.io.prior import isotropic
+from hcil_sim.core.prior import isotropic
 
 _PROBE_PAIRS = 4
 

@@ -7,9 +7,10 @@ information averaged over a few dozen frames, for which the Riccati equation has
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from hcil_sim.control.ekf import Camera, Watch, believed
-from hcil_sim.io.jacobian import Span, as_complex, as_real, covariance_of, expand, project, weighted_gram
-from hcil_sim.io.prior import Prior
+from hcil_sim.core.ekf import Camera, Watch, believed
+from hcil_sim.core.jacobian import Span, as_complex, as_real, covariance_of, expand, project, weighted_gram
+from hcil_sim.core.prior import Prior
+from hcil_sim.core.scales import ratio
 
 _DEEPEST, _DEEPEST_CHROMATIC = 1e-3, 1e-2
 """Of the largest singular value, for the span and for the span times the wavelength."""
@@ -83,7 +84,7 @@ class JointFilter:
         pixels, depth, size = span.fields.shape
         # A pixel holds only this share of a field that is spread evenly over the span.
         share = np.einsum("nlk,nlk->n", span.fields, span.fields) / 2
-        self._share = np.maximum(share, 0.1 * share.mean() + 1e-30)
+        self._share = np.maximum(share, 0.1 * share.mean())
         stated = self._spanned(prior.drift_covariance)
         known = (
             stated
@@ -118,7 +119,7 @@ class JointFilter:
     def _spanned(self, covariance: np.ndarray) -> np.ndarray:
         """(K, K) with about the (N, 2L, 2L) covariance in each pixel, and with their total variance."""
         gram = weighted_gram(self.fields, covariance / self._share[:, None, None])
-        return gram * np.trace(covariance.sum(axis=0)) / (np.trace(gram) + 1e-100)
+        return ratio(gram * np.trace(covariance.sum(axis=0)), np.trace(gram))
 
     def _spread(self) -> None:
         self.root = _root(self.gain + self.drift + self._least_drift).astype(np.float32)

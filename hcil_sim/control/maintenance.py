@@ -10,18 +10,18 @@ from numpy.typing import ArrayLike
 from hcil_sim.control.bands import banded_prior
 from hcil_sim.control.dither import JointDither, WhiteDither
 from hcil_sim.control.efc import ModalJacobian
-from hcil_sim.control.ekf import Camera, PixelFilter
 from hcil_sim.control.joint import JointFilter, joint_span
 from hcil_sim.control.phases import ActuatorPhases
 from hcil_sim.control.settings import check_settings
 from hcil_sim.control.snapshot import Snapshot, read_snapshot, write_snapshot
-from hcil_sim.io.errors import InputError
-from hcil_sim.io.jacobian import Span, as_complex, expand, find_span
+from hcil_sim.core.ekf import Camera, PixelFilter
+from hcil_sim.core.errors import InputError
+from hcil_sim.core.jacobian import Span, as_complex, expand, find_span
 
 _RAMP_FRAMES = 60
 """The joint loop brings its control in over these frames, since its first estimates are poor."""
 _QUICK, _CAUTIOUS, _FOLLOWING_FRAMES = 3e-4, 2e-2, 150
-"""Its regularisation from frame to frame, when calm and when upset. The weaker modes follow over that many
+"""Its regularisation from frame to frame, in lock and when upset. The weaker modes follow over that many
 frames, since a wrong Jacobian scatters their large strokes, and the filter can track only a slow scatter.
 """
 
@@ -178,8 +178,8 @@ class MaintenanceController:
         field = self._filter.field
         if isinstance(self._filter, JointFilter) and self._phases.phases.any():
             # Such that the stated Jacobian's field, added to it, gives the closed loop's.
-            turned = self._nominal_field - self._phases.stated @ self._nominal.astype(np.complex64)
-            field = field + as_complex(expand(self._filter.fields, turned.view(np.float32))).ravel()
+            rotated = self._nominal_field - self._phases.stated @ self._nominal.astype(np.complex64)
+            field = field + as_complex(expand(self._filter.fields, rotated.view(np.float32))).ravel()
         return field.reshape(self._settings.jacobian.shape[:-1])
 
     @property

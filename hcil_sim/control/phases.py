@@ -7,9 +7,11 @@ Jacobian goes out of date mostly by one phase per column, and the dither's beat 
 import numpy as np
 from scipy.linalg import solve
 
-from hcil_sim.io.jacobian import Span
+from hcil_sim.core.jacobian import Span
+from hcil_sim.core.significance import threshold
 
-_SIGNIFICANT = 5.0
+_FALSE_CORRECTION = 2.8665e-7
+"""The chance of one at each look, of which an endless loop takes any number."""
 _SHORTEST, _LONGEST = 100, 1000
 """Frames of evidence. It is judged at multiples of the first, and forgotten at the second."""
 
@@ -43,7 +45,7 @@ class ActuatorPhases:
         frames, information, agreement, variance = self._sums
         if frames % _SHORTEST:
             return False
-        if wrong := bool(agreement > _SIGNIFICANT * np.sqrt(variance)):
+        if wrong := bool(agreement > threshold(_FALSE_CORRECTION) * np.sqrt(variance)):
             self.phases = self.phases + self._step(information, agreement)
         if wrong or frames >= _LONGEST:
             self._evidence[:], self._sums[:] = 0, 0
@@ -51,8 +53,8 @@ class ActuatorPhases:
 
     def _step(self, information: float, agreement: float) -> np.ndarray:
         """Least squares, under a prior as wide as the evidence's agreement with itself implies."""
-        turned = self.stated[: self._strong] * self.turns
-        rows = np.vstack([turned.real, turned.imag])
+        rotated = self.stated[: self._strong] * self.turns
+        rows = np.vstack([rotated.real, rotated.imag])
         normal = self._dithers.T @ self._dithers
         normal *= rows.T @ rows
         normal *= np.float32(information / _SHORTEST)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hcil_sim.control.efc import ModalJacobian
-from hcil_sim.io.prior import as_pairs
+from hcil_sim.core.prior import as_pairs
 
 Camera = Callable[[np.ndarray], np.ndarray]
 """From an (A,) command to (N,) intensities."""

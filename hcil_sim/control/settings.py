@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hcil_sim.io.conditions import Detector, check_detector, check_wavelengths
-from hcil_sim.io.errors import InputError
-from hcil_sim.io.prior import Prior, require_covariance
+from hcil_sim.core.conditions import Detector, check_detector, check_wavelengths
+from hcil_sim.core.errors import InputError
+from hcil_sim.core.prior import Prior, require_covariance
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "pixel": {"dither": 0.5, "recalibrate_every": 500},

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hcil_sim.control.settings import ControllerSettings
-from hcil_sim.io.errors import require_size
-from hcil_sim.io.hdf5 import CheckedFile, Format, plain
-from hcil_sim.io.jacobian import Span
-from hcil_sim.io.output import create_hdf5
+from hcil_sim.core.errors import require_size
+from hcil_sim.core.hdf5 import CheckedFile, Format, plain
+from hcil_sim.core.jacobian import Span
+from hcil_sim.core.output import create_hdf5
 
 CONTROLLER = Format("hcil-controller", 2, "`MaintenanceController.save`")
 _OPTIONAL = ("dither", "method", "wavelengths", "drift_modes", "excess_noise", "counting_reads", "saturation")

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hcil_sim.io.arrays import read_array
-from hcil_sim.io.errors import InputError
+from hcil_sim.core.arrays import read_array
+from hcil_sim.core.errors import InputError
 from hcil_sim.optics.camera import pixel_angles, wedge_mask
 from hcil_sim.optics.propagation import centered_axis, fourier_matrix
 from hcil_sim.scenario import Instrument

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from distributed import LocalCluster
 
-from estimator_tf.result import read_result
+from estimator_tf.record import read_record
 from tools.tables import Rows
 
 _ROUNDS_BEFORE_KILL = 3
@@ -41,11 +41,11 @@ def measure_recovery(history: Path, result: Path) -> Rows:
         return time.perf_counter() - start
 
     def row(work: str, seconds: float) -> dict[str, object]:
-        difference = np.nanmax(np.abs(read_result(result).incoherent - local.incoherent) / local.sigma)
+        difference = np.nanmax(np.abs(read_record(result).incoherent - local.incoherent) / local.sigma)
         return {"Run": work, "Seconds": f"{seconds:.1f}", "Largest difference, σ": f"{difference:.2g}"}
 
     run()
-    local = read_result(result)
+    local = read_record(result)
     yield row("killed and resumed", run(midway=subprocess.Popen.kill) + run())
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
         remote = ("--scheduler", cluster.scheduler_address)

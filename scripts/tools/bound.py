@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from hcil_sim.core.jacobian import as_real
 from hcil_sim.dark_hole import prepare_dark_hole
-from hcil_sim.io.jacobian import as_real
 from hcil_sim.observation import Simulation
 from hcil_sim.scenario import Scenario
 from hcil_sim.scenario_file import changed

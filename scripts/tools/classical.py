@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from estimator_tf.result import Result, Views
-from hcil_sim.io.history import History
+from estimator_tf.record import Record, Views
+from hcil_sim.core.history import History
 
 
-def subtraction(path: Path, with_reference: bool) -> Result:
+def subtraction(path: Path, with_reference: bool) -> Record:
     """A result that the matched filter can search, with errors from the map's own scatter.
 
     The two rolls are subtracted from each other or, `with_reference`, the reference star from each.
@@ -42,4 +42,4 @@ def subtraction(path: Path, with_reference: bool) -> Result:
             np.append(angles, np.nan)[kept],
             flux[kept],
         )
-        return Result(images[0], None, np.isfinite(images[0]), dark, 0, history.sky, {}, views=views)
+        return Record(images[0], None, np.isfinite(images[0]), dark, 0, history.sky, {}, views=views)

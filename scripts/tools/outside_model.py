@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hcil_sim import MaintenanceController
-from hcil_sim.io.history_writer import Header, stream_history
-from hcil_sim.io.prior import as_pairs
-from hcil_sim.io.sky import Sky
+from hcil_sim.core.history_writer import Header, stream_history
+from hcil_sim.core.prior import as_pairs
+from hcil_sim.core.sky import Sky
 
 _DARK, _ZODI, _PLANET = 0.2, 0.15, 0.25
 _BATCH = 1000

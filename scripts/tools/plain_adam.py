@@ -13,7 +13,7 @@ import tensorflow as tf
 
 from estimator_tf.inputs.blocks import Block, read_block
 from estimator_tf.inputs.priors import complete_prior
-from hcil_sim.io.history import History
+from hcil_sim.core.history import History
 
 
 def _single(array: np.ndarray) -> tf.Tensor:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from hcil_sim.control.efc import real_rows
-from hcil_sim.control.ekf import INCOHERENT_INITIAL_VARIANCE, INCOHERENT_STEP_VARIANCE
-from hcil_sim.io.prior import Prior
+from hcil_sim.core.ekf import INCOHERENT_INITIAL_VARIANCE, INCOHERENT_STEP_VARIANCE
+from hcil_sim.core.prior import Prior
 
 
 class PlainController:

@@ -8,9 +8,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from estimator_tf.result import Result, read_result
-from hcil_sim.io.history import History
-from hcil_sim.io.sky import Sky
+from estimator_tf.record import Record, read_record
+from hcil_sim.core.history import History
+from hcil_sim.core.sky import Sky
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class Runs:
     def result_path(self, name: str, seed: int, method: str, frames: int) -> Path:
         return self.folder / f"{name}-{seed}.{method}.{frames}.h5"
 
-    def result(self, name: str, seed: int, method: str, frames: int) -> Result:
-        return read_result(self.result_path(name, seed, method, frames))
+    def result(self, name: str, seed: int, method: str, frames: int) -> Record:
+        return read_record(self.result_path(name, seed, method, frames))
 
     def error(self, name: str, seed: int, method: str, frames: int) -> np.ndarray:
         """(N,) estimate less truth. The method `oracle` knows the true speckle intensity in every frame."""

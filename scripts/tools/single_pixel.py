@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hcil_sim.io.history_writer import Header, write_history
-from hcil_sim.io.prior import isotropic
+from hcil_sim.core.history_writer import Header, write_history
+from hcil_sim.core.prior import isotropic
 
 DITHERS = (0.0, 0.05, 0.1, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0)
 TRIALS, FRAMES = 200, 1000

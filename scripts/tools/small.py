@@ -9,7 +9,7 @@ import numpy as np
 
 import estimator_tf
 import hcil_sim
-from hcil_sim.io.hdf5_datasets import dataset_names
+from hcil_sim.core.hdf5_datasets import dataset_names
 
 COARSE = {"instrument.pixels_per_lambda_over_d": 2.3}
 _USUAL = {**COARSE, "observation.frames": 1500, "observation.optics": "linear", "scene.zodi": 0.15}

@@ -7,8 +7,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from estimator_tf.detection.matched_filter import DETECTION_SNR, detect
-from estimator_tf.result import Result, read_result
+from estimator_tf.products.detection.matched_filter import DETECTION_SNR, detect
+from estimator_tf.record import Record, read_record
 from hcil_sim.scenario import Scene
 from tools.classical import subtraction
 from tools.runs import Runs, spread
@@ -53,7 +53,7 @@ def accuracy(runs: Runs) -> Rows:
 
 def outside_history(runs: Runs) -> Rows:
     for path in sorted(runs.folder.glob("lyot-0.*.h5")):
-        result = read_result(path)
+        result = read_record(path)
         error = result.incoherent - runs.read("lyot", 0, "truth/incoherent")
         with h5py.File(path) as file:
             cost = f"{np.mean(file['cost']):.5f}" if "cost" in file else ""
@@ -105,8 +105,8 @@ def sensitivity(runs: Runs) -> Rows:
         yield row
 
 
-def _results(runs: Runs, pattern: str) -> list[Result]:
-    return [read_result(path) for path in sorted(runs.folder.glob(pattern))]
+def _results(runs: Runs, pattern: str) -> list[Record]:
+    return [read_record(path) for path in sorted(runs.folder.glob(pattern))]
 
 
 def injections(runs: Runs) -> Rows:
@@ -150,7 +150,7 @@ def planets(runs: Runs) -> Rows:
     for name in ("band", "roman"):
         for seed in runs.seeds:
             result = runs.result(name, seed, "low-rank", runs.lengths(name, "low-rank")[-1])
-            found = result.candidates()
+            found = detect(result).candidates
             row: dict[str, object] = {
                 "Run": f"{name} {seed}",
                 "x, y": "".join(f"{best.x:.2f}, {best.y:.2f}" for best in found[:1]),
@@ -164,7 +164,7 @@ def planets(runs: Runs) -> Rows:
             yield row | {"Warnings": len(result.warnings)}
 
 
-def _snr_at_planet(result: Result) -> float:
+def _snr_at_planet(result: Record) -> float:
     assert result.sky.mask is not None
     x, y = result.sky.offsets(*np.nonzero(result.sky.mask))
     return float(np.nanmax(detect(result).snr[np.hypot(x - Scene().planet_x, y - Scene().planet_y) < 0.5]))

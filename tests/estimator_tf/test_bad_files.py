@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hcil_sim import InputError
-from hcil_sim.io.history import History
+from hcil_sim.core.history import History
 from synthetic import ACTUATORS, MASK, PIXELS, estimate, hcil_estimate, observe, spawn, write
 
 

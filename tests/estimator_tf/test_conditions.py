@@ -5,7 +5,7 @@ import pytest
 from astropy.io import fits
 
 import estimator_tf
-from estimator_tf.detection.matched_filter import detect
+from estimator_tf.products.detection.matched_filter import detect
 from hcil_sim import InputError
 from synthetic import BRIGHT, FRAMES, PIXELS, hcil_estimate, observe, pulls, write
 

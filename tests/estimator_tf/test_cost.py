@@ -8,7 +8,7 @@ from estimator_tf.inputs.samples import Samples
 from estimator_tf.pixelwise.cost import constrained_intensity, cost
 from estimator_tf.pixelwise.problem import make_problem
 from estimator_tf.pixelwise.smoother import factorize
-from hcil_sim.io.prior import Prior, as_pairs
+from hcil_sim.core.prior import Prior, as_pairs
 from synthetic import complex_normal, covariance_of
 from tools.plain_adam import plain_cost
 

@@ -5,9 +5,9 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from matplotlib.image import imread
 
-from estimator_tf.detection.matched_filter import contrast_curve, detect
-from estimator_tf.result import Result
-from hcil_sim.io.sky import Sky
+from estimator_tf.products.detection.matched_filter import contrast_curve, detect
+from estimator_tf.record import Record
+from hcil_sim.core.sky import Sky
 from synthetic import MASK, PLANET_AT, estimate, gaussian, hcil_estimate, observe, read, write
 
 FIELD = np.ones((30, 36), bool)
@@ -16,7 +16,7 @@ SIGMA = np.linspace(0.01, 0.03, FIELD.size)
 
 def noisy(seed, planet=0.0, sigma=SIGMA):
     values = 0.45 + planet + SIGMA * np.random.default_rng(seed).standard_normal(FIELD.size)
-    return Result(values, sigma, FIELD.ravel(), 0 * SIGMA, 0, Sky(FIELD), {})
+    return Record(values, sigma, FIELD.ravel(), 0 * SIGMA, 0, Sky(FIELD), {})
 
 
 def test_flux_is_unbiased_with_honest_errors_and_a_subpixel_position():

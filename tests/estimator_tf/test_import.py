@@ -12,9 +12,9 @@ from hypothesis.extra.numpy import arrays
 from scipy.io import savemat
 
 from hcil_sim.control.efc import real_rows
-from hcil_sim.io import stored
-from hcil_sim.io.errors import require_size
-from hcil_sim.io.history import History
+from hcil_sim.core import stored
+from hcil_sim.core.errors import require_size
+from hcil_sim.core.history import History
 from synthetic import (
     ACTUATORS,
     DARK,

@@ -9,7 +9,7 @@ from estimator_tf.low_rank import detectors, model, passes, tiles
 from estimator_tf.low_rank.expansions import Expansions
 from estimator_tf.low_rank.modes import Structure, learn_motion
 from estimator_tf.low_rank.walks import smooth
-from hcil_sim.io.jacobian import as_complex, expand, find_span
+from hcil_sim.core.jacobian import as_complex, expand, find_span
 from synthetic import complex_normal
 
 TRUST = np.linspace(0.5, 1, 5)

@@ -9,7 +9,7 @@ from estimator_tf.pixelwise.cost import cost, intensity_estimate
 from estimator_tf.pixelwise.newton import NEWTON
 from estimator_tf.pixelwise.optimizer import minimize
 from estimator_tf.pixelwise.problem import make_problem
-from hcil_sim.io.history import History
+from hcil_sim.core.history import History
 from synthetic import DARK, FRAMES, PIXELS, estimate, median_error, observe, oracle_error, write
 
 

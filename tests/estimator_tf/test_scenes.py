@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.special import j1
 
-from estimator_tf.detection.matched_filter import detect
-from estimator_tf.result import Result, Views
-from hcil_sim.io.sky import Sky
+from estimator_tf.products.detection.matched_filter import detect
+from estimator_tf.record import Record, Views
+from hcil_sim.core.sky import Sky
 from synthetic import PLANET_AT, estimate, gaussian, hcil_estimate, observe
 
 Y, X = (np.indices((55, 55)) - 27) / 3
@@ -23,7 +23,7 @@ def airy(x, y):
 def search(image, mask=ANNULUS, psf=True, seed=0):
     values = 0.4 + image[mask] + 0.025 * np.random.default_rng(seed).standard_normal(mask.sum())
     sky = Sky(mask, 3.0, (27, 27), airy(0, 0)[12:-12, 12:-12] if psf else None)
-    detection = detect(Result(values, np.full(len(values), 0.025), values > -9, 0 * values, 0, sky, {}))
+    detection = detect(Record(values, np.full(len(values), 0.025), values > -9, 0 * values, 0, sky, {}))
     return sorted((c for c in detection.candidates if c.snr > 5), key=lambda c: c.y), detection
 
 
@@ -79,7 +79,7 @@ def test_errors_that_pixels_share_lower_the_significance():
         0.01 * generator.standard_normal((256, 1, 1)) * bump,
     )
     views = Views(values[None], np.full((1, 1, count), 0.025**2), errors, np.zeros(1), np.ones(1))
-    result = Result(
+    result = Record(
         values,
         np.hypot(0.025, 0.01 * bump),
         values > -9,

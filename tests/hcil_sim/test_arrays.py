@@ -11,7 +11,7 @@ from hypothesis.extra.numpy import arrays
 from scipy.io import savemat
 
 from hcil_sim import InputError
-from hcil_sim.io.arrays import read_array
+from hcil_sim.core.arrays import read_array
 
 TABLE = [[1.5, -2.0, 3e-4], [4.0, np.nan, 6.25]]
 

@@ -6,8 +6,8 @@ from scipy import stats
 
 from hcil_sim import InputError, MaintenanceController, simulate
 from hcil_sim.control import maintenance
+from hcil_sim.core.jacobian import Span, find_span
 from hcil_sim.detector import binomial, poisson
-from hcil_sim.io.jacobian import Span, find_span
 from synthetic import BRIGHT, complex_normal, covariance_of, read
 from tools.bound import residual_intensity
 

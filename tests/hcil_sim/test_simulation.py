@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from hcil_sim.cache import cached
+from hcil_sim.core.history import History
 from hcil_sim.dark_hole import prepare_dark_hole
 from hcil_sim.drift import disturbances
-from hcil_sim.io.history import History
 from hcil_sim.scenario import Drift, Scenario
 from hcil_sim.scenario_file import changed, load_scenario, to_toml
 from hcil_sim.starlight import Starlight

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from estimator_tf.report.panels import INTENSITY, draw_sky
+from estimator_tf.products.report.panels import INTENSITY, draw_sky
 from tools.figures.drawing import Drawing, band, binned, canvas
 from tools.runs import Runs, by_seed, spread
 

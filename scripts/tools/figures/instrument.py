@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from estimator_tf.report.panels import draw_sky
+from estimator_tf.products.report.panels import draw_sky
 from tools.figures.drawing import Drawing, canvas
 from tools.runs import Runs
 

@@ -3,7 +3,7 @@
 import h5py
 import numpy as np
 
-from estimator_tf.report.panels import INTENSITY
+from estimator_tf.products.report.panels import INTENSITY
 from tools.figures.drawing import Drawing, canvas
 from tools.runs import Runs
 from tools.single_pixel import DITHERS, FRAMES, INCOHERENT, TRIALS

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from estimator_tf.detection.matched_filter import DETECTION_SNR, detect
-from estimator_tf.report.panels import INTENSITY, draw_sky
+from estimator_tf.products.detection.matched_filter import DETECTION_SNR, detect
+from estimator_tf.products.report.panels import INTENSITY, draw_sky
 from tools.figures.drawing import Drawing, band, binned, canvas
 from tools.runs import Runs, by_seed, spread
 

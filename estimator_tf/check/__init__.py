@@ -1,1 +1,0 @@
-"""Testing a history against itself: the dither should explain the counts."""

@@ -1,0 +1,40 @@
+"""Running a function on a few pixels at a time in numpy, or whole on the device that HCIL_DEVICE names."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from estimator_tf.compute.arrays import on_device
+from estimator_tf.compute.runtime import named_device
+
+_TILE_SAMPLES = 2**17
+"""Few enough to stay in the processor's cache, and enough that threads seldom wait for the interpreter."""
+
+
+@dataclass(frozen=True)
+class ByPixel:
+    """Marks an array, or a record of them, whose first axis is the pixels."""
+
+    record: Any
+
+
+def by_tile(function: Callable[..., Any], shape: tuple[int, int], *arguments: Any) -> Iterator[Any]:
+    """Its result for each run of pixels, in order, for samples of that (N, t) shape."""
+    if named_device():
+        yield on_device(function)(*_cut(arguments, slice(None)))
+        return
+    height = max(_TILE_SAMPLES // shape[1], 1)
+    for start in range(0, shape[0], height):
+        with np.errstate(all="ignore"):  # The fit refuses a step whose sums are not finite.
+            found = function(*_cut(arguments, slice(start, start + height)))
+        yield found
+
+
+def _cut(record: Any, rows: slice, marked: bool = False) -> Any:
+    if isinstance(record, ByPixel):
+        return _cut(record.record, rows, True)
+    if isinstance(record, tuple):
+        return tuple.__new__(type(record), (_cut(part, rows, marked) for part in record))
+    return record[rows] if marked and np.ndim(record) else record

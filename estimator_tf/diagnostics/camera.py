@@ -1,0 +1,66 @@
+"""Faults that show without the commands: a ceiling on the counts, and a mask that scrambles the sky."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from estimator_tf.diagnostics.excerpt import Excerpt
+from hcil_sim.core.history import History
+from hcil_sim.core.scales import ratio
+
+_PILE = 20
+_PROBES, _ROWS_AT_ONCE = 48, 1024
+
+
+def ceiling_faults(excerpt: Excerpt) -> Iterator[str]:
+    """Photon noise has no largest value that many samples share."""
+    detector = excerpt.history.detector
+    counts = excerpt.raw[excerpt.raw < detector.select(excerpt.pixels).saturation]
+    declared = detector.counting_reads or len(counts) < np.sum(~np.isnan(excerpt.raw))
+    if declared or not len(counts) or counts.min() == counts.max():
+        return
+    top = counts.max()
+    at_top, below = int(np.sum(counts == top)), int(np.sum(counts == counts[counts < top].max()))
+    # Poisson's tail falls by a factor that changes slowly, which predicts how many should lie above.
+    if at_top < _PILE or at_top**2 / below < 2 * _PILE:
+        return
+    found = f"No count passes {top:g}, and {at_top / len(counts):.2%} of them sit there"
+    thresholded, saturated = f"--counting-reads {top:g}", f"--saturation {top:g}"
+    if top == 1 or at_top < below:
+        yield (
+            f"{found}. If they are thresholded reads of photon counting, give {thresholded}; if saturated, "
+            f"{saturated}."
+        )
+    else:
+        yield f"{found}: the detector saturates. Declare that with {saturated}."
+
+
+def order_faults(history: History) -> Iterator[str]:
+    """Neighbours on the camera see nearly the same field, and so have nearly parallel rows of the Jacobian."""
+    mask = history.sky.mask
+    if mask is None or history.pixels < _PROBES:
+        return
+
+    def unit_rows(pixels: slice) -> np.ndarray:
+        rows = history.jacobian(pixels)[history.bands // 2]
+        return ratio(rows, np.linalg.norm(rows, axis=1, keepdims=True))
+
+    probes = np.linspace(0, history.pixels - 1, _PROBES).astype(int)
+    rows = np.concatenate([unit_rows(slice(probe, probe + 1)) for probe in probes]).conj()
+    starts = range(0, history.pixels, _ROWS_AT_ONCE)
+    coherence = np.hstack([np.abs(rows @ unit_rows(slice(at, at + _ROWS_AT_ONCE)).T) for at in starts])
+    closest = np.median(np.sort(coherence, axis=1)[:, -5])
+    if closest < max(0.4, 3 * np.median(coherence)):  # The image is sampled too coarsely to tell.
+        return
+    index = np.full(np.add(mask.shape, 1), -1)
+    index[:-1, :-1][mask] = np.arange(history.pixels)
+    for step in ((0, 1), (1, 0)):
+        neighbours = index[tuple((np.argwhere(mask)[probes] + step).T)]
+        found = coherence[np.arange(_PROBES), neighbours][neighbours >= 0]
+        if len(found) >= 8 and np.median(found) < 0.6 * closest:
+            yield (
+                "The pixel order does not match the mask: the Jacobian is not smooth across the image. The "
+                "fit is unharmed, but the sky is scrambled. Import with the other --pixel-order, or check "
+                "the mask."
+            )
+            return

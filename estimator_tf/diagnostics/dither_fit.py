@@ -1,0 +1,100 @@
+"""How well a control field explains the counts, with no model of the drift."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hcil_sim.core.scales import floored
+from hcil_sim.core.significance import TO_ACCUSE, threshold
+
+WINDOW = 16
+CLEAR = threshold(TO_ACCUSE, 10)
+"""In standard errors, for the check's ten kinds of fault."""
+
+
+class Noise(NamedTuple):
+    """A sample's variance is photon × its mean + read × read_variance."""
+
+    photon: np.ndarray
+    """(T,)."""
+    read: np.ndarray
+    """(T,)."""
+    read_variance: np.ndarray
+    """(n,)."""
+
+
+class DitherFit(NamedTuple):
+    gain: float
+    """Counts per unit of predicted dither intensity; 1 when the units agree."""
+    significance: float
+    """`gain` over its standard error."""
+    expected_significance: float
+    """What that would be if the gain were 1."""
+    dither: float
+    """Mean predicted intensity of the commands' fast part."""
+    noise_ratio: float
+    """The residuals' variance over that of photon and read noise; 1 for counts in photons."""
+    by_window: np.ndarray
+    """(3, windows) the gain's numerator and denominator, and the former's variance by the pixels' scatter."""
+    noise_scale: float
+    """The numerator's variance over the denominator."""
+
+
+def fit_dither(counts: np.ndarray, control_field: np.ndarray, noise: Noise) -> DitherFit:
+    """Fit y = c + 2 Re(F* d) + gain |d|² to (T, n) counts and their (T, m, n) field.
+
+    c and F are free in each short window.
+    Windows have equal weight once scaled by their mean count, so bright speckles do not dominate.
+    """
+    y, d = _windows(counts), np.array([_windows(mode) for mode in control_field.swapaxes(0, 1)])
+    seen = ~np.isnan(y)
+    count = seen.sum(axis=1)
+    filled, windows = count >= WINDOW // 2, len(counts) // WINDOW
+    y, d, seen, count = y[filled], d[:, filled], seen[filled], count[filled]
+    window, pixel = np.divmod(np.flatnonzero(filled), counts.shape[1])
+    if not len(y):
+        return DitherFit(np.nan, 0, 0, np.nan, np.nan, np.zeros((3, windows)), 1.0)
+
+    def centered(values: np.ndarray) -> np.ndarray:
+        values = np.where(seen, values, 0)
+        return np.where(seen, values - values.sum(axis=-1, keepdims=True) / count[:, None], 0)
+
+    d, mean = centered(d.astype(complex)), np.nansum(y, axis=1, dtype=float) / count
+    intensity = np.sum(d.real**2 + d.imag**2, axis=0)
+    basis: list[np.ndarray] = []
+    for part in (*d.real, *d.imag):
+        basis.append(_unit(_without(part, basis), intensity))
+    y, x = _without(centered(y.astype(float)), basis), _without(centered(intensity), basis)
+
+    photon, read = (_windows(factor[:, None]).mean(axis=1)[window] for factor in noise[:2])
+    variance = photon * mean + read * noise.read_variance[pixel]
+    weight = 1 / floored(np.abs(variance) + np.abs(variance).mean())
+    information = floored(weight @ np.sum(x * x, axis=1))
+    gain = weight @ np.sum(x * y, axis=1) / information
+    residual = y - gain * x
+    scatter = (weight * np.sum(x * residual, axis=1)) ** 2
+    error = np.sqrt(scatter.sum()) / information or np.inf
+    freedom = count - 1 - sum(np.any(unit, axis=1) for unit in basis)
+    excess = weight @ np.sum(residual**2, axis=1) / floored(weight @ (freedom * variance))
+    sums = (weight * np.sum(x * y, axis=1), weight * np.sum(x * x, axis=1), scatter)
+    by_window = np.array([np.bincount(window, values, windows) for values in sums])
+    dither = intensity.sum() / (count - 1).sum()
+    return DitherFit(gain, gain / error, 1 / error, dither, excess, by_window, error**2 * information)
+
+
+def _windows(samples: np.ndarray) -> np.ndarray:
+    """(T, n) as (windows × n, WINDOW)."""
+    whole = samples[: len(samples) // WINDOW * WINDOW]
+    return whole.reshape(-1, WINDOW, samples.shape[1]).transpose(0, 2, 1).reshape(-1, WINDOW)
+
+
+def _unit(rows: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Rows of unit length, or of zeros where their squares are rounding error beside `scale`."""
+    squares = np.sum(rows**2, axis=1, keepdims=True)
+    return rows / np.sqrt(np.where(squares > 1e-10 * scale.sum(axis=1, keepdims=True), squares, np.inf))
+
+
+def _without(rows: np.ndarray, basis: list[np.ndarray]) -> np.ndarray:
+    for unit in basis:
+        rows = rows - unit * np.sum(rows * unit, axis=1, keepdims=True)
+    return rows

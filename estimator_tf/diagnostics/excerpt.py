@@ -1,0 +1,85 @@
+"""A spread of a history's pixels over all its frames: plenty for tests as coarse as the check's."""
+
+import numpy as np
+
+from estimator_tf.diagnostics.dither_fit import DitherFit, Noise, fit_dither
+from estimator_tf.inputs.cosmic_rays import find_hits
+from estimator_tf.inputs.samples import control_field
+from hcil_sim.core.history import History
+
+_SAMPLES, _PIXELS = 1_000_000, (16, 200)
+_FIRST_FRAMES, _VALUES_AT_ONCE = 800, 2**22
+_CHROMATIC_MODES = 2
+"""They hold all but a thousandth of the dither in a 10% band."""
+
+
+class Excerpt:
+    """Its counts are per unit of exposure and flux, and free of coincidence loss."""
+
+    def __init__(self, history: History, jacobian: np.ndarray | None = None) -> None:
+        """An (L, N, A) `jacobian` stands in for the history's own."""
+        self.history, detector, conditions = history, history.detector, history.conditions
+        count = int(np.clip(_SAMPLES // history.frames, *_PIXELS))
+        self.pixels = np.unique(np.linspace(0, history.pixels - 1, count).astype(int))
+        rows = self._rows(self.pixels) if jacobian is None else jacobian[:, self.pixels]
+        self._modes = np.linalg.eigh(np.einsum("lna,kna->nlk", rows, rows.conj()))[1][..., -_CHROMATIC_MODES:]
+        parts, step = [], max(_VALUES_AT_ONCE // max(history.pixels, history.actuators), 1)
+        lowest = (
+            -6 * history.read_noise.astype(np.float32) - 1
+        )  # A few wild samples must not darken their frame.
+        for frames in (slice(start, start + step) for start in range(0, history.frames, step)):
+            counts, field = history.counts(frames=frames), self._field(history.commands_in(frames), rows)
+            parts.append(
+                (
+                    counts[:, self.pixels],
+                    field,
+                    np.nansum(np.maximum(counts, lowest), axis=1),
+                    np.sum(~np.isnan(counts), axis=1),
+                )
+            )
+        self.raw, self.field, self.totals, self.samples = map(np.concatenate, zip(*parts))
+        """(T, n) counts as stored and (T, m, n) control field; the (T,) sums and numbers of all pixels'
+        counts.
+        """
+        if not self.samples.any():
+            raise history.fault("'counts' is NaN throughout", "Check the counts and their quality flags.")
+        self.scale = (conditions.exposure * conditions.flux).astype(np.float32)
+        read_noise = history.read_noise[self.pixels]
+        # With no command to go by, the search for hits does not depend on the Jacobian's being right.
+        hits = find_hits(self.raw / 4, np.zeros_like(self.raw), read_noise, self.scale)
+        counts = np.where(hits | (self.raw >= detector.select(self.pixels).saturation), np.nan, self.raw)
+        if reads := detector.counting_reads:
+            counts /= 1 - np.minimum(
+                np.nansum(counts, axis=0) / np.sum(~np.isnan(counts), axis=0).clip(1) / reads, 0.9
+            )
+        self.counts = counts / self.scale[:, None]
+        self._noise = Noise(detector.excess_noise / self.scale, 1 / self.scale**2, read_noise**2)
+        first = int(np.argmax(self.samples > 0))
+        self.opening = slice(first, first + _FIRST_FRAMES)
+        """The first frames that hold data, on which other conventions are tried."""
+
+    def _rows(self, pixels: np.ndarray) -> np.ndarray:
+        needed, place = np.unique(pixels, return_inverse=True)
+        return np.concatenate([self.history.jacobian(slice(row, row + 1)) for row in needed], axis=1)[:, place]
+
+    def _field(self, commands: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        modes = np.einsum("nlm,lna->mna", self._modes.conj(), rows).reshape(-1, rows.shape[-1])
+        return control_field(commands, modes).reshape(len(commands), -1, len(self.pixels))
+
+    def opening_field(self, rows: np.ndarray | None = None, commands: np.ndarray | None = None) -> np.ndarray:
+        """With other commands, or with each pixel's re and im from those (N, 2) real rows of the Jacobian."""
+        rows = np.arange(2 * self.history.pixels).reshape(-1, 2) if rows is None else rows
+        pixel, part = np.divmod(rows[self.pixels].ravel(), 2)
+        picked = self._rows(pixel)
+        real = np.where(part[:, None] == 0, picked.real, picked.imag)
+        commands = self.history.commands_in(self.opening) if commands is None else commands
+        return self._field(commands, real[:, ::2] + 1j * real[:, 1::2])
+
+    def fit(self, frames: slice, field: np.ndarray | None = None) -> DitherFit:
+        """Of those frames, to their own field unless another is given."""
+        noise = self._noise._replace(photon=self._noise.photon[frames], read=self._noise.read[frames])
+        return fit_dither(self.counts[frames], self.field[frames] if field is None else field, noise)
+
+    def shifted(self, frames: slice, shift: int) -> np.ndarray:
+        """The field of those frames if counts[t] belongs to commands[t − shift]."""
+        return self.field[np.clip(np.arange(len(self.field))[frames] - shift, 0, len(self.field) - 1)]

@@ -1,0 +1,89 @@
+"""The figures of a joint fit by which the verdict goes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estimator_tf.low_rank.data.observation import Observation
+from estimator_tf.low_rank.estimate import JointEstimate
+from estimator_tf.low_rank.model.residuals import Residuals
+from estimator_tf.low_rank.terms.drift import white_intensity
+from hcil_sim.core.scales import ratio
+
+
+class Outcome(NamedTuple):
+    residuals: Residuals
+    usable: np.ndarray
+    """(N,) pixels with samples."""
+    dropped: np.ndarray
+    """(T,) frames that the fit left out."""
+    low_samples: np.ndarray
+    """(T,) samples left out for being far too low."""
+    weights: np.ndarray
+    """(N,) of the pixels."""
+    faults: list[str]
+    """Those that the terms report."""
+    saturated: np.ndarray
+    """(N,) the share of the samples that are."""
+    settled: bool
+    broadband: bool
+    dispersion: float
+    noise_ratio: float
+    dither: float
+    """Its mean intensity."""
+    missed: float
+    """The mean starlight that was found by its beat or by the pixels' own gains, and taken out."""
+    white_field: float
+    """The mean intensity of an unmodelled field in the span that is new in every frame."""
+    error: float
+    """The median pixel's σ, before any widening."""
+    relative_error: float
+    """The median pixel's σ over its mean count."""
+    error_over_photon_noise: float
+    dither_penalty: float
+    """The same without what jitter and missed starlight add."""
+    widening: float
+    """The median factor on σ for residuals that are too large."""
+
+
+def outcome_of(estimate: JointEstimate) -> Outcome:
+    now, light, own = estimate.last, estimate.light, estimate.photon_variance
+    observation, state, dispersion = now.problem.observation, now.state, now.at.dispersion
+    survey, variance = observation.survey, estimate.by_pixel["sigma"] ** 2
+
+    def typical(squares: np.ndarray, over: np.ndarray | float) -> float:
+        return float(np.sqrt(np.median(ratio(squares, over)[survey.usable])))
+
+    return Outcome(
+        estimate.residuals,
+        survey.usable,
+        state.excluded.frames & ~observation.blank,
+        _low_samples(observation),
+        state.weights,
+        estimate.faults,
+        survey.saturated,
+        state.progress.settled,
+        observation.history.bands > 1,
+        dispersion,
+        estimate.attributes["noise_ratio"],
+        dither=float(np.trace(observation.dither.mean(axis=0)) * state.values["gain"] ** 2),
+        missed=light.missed,
+        white_field=white_intensity(now),
+        error=typical(variance - light.inferred, dispersion),
+        relative_error=typical(variance, survey.level**2),
+        error_over_photon_noise=typical(variance, own),
+        dither_penalty=typical(own + light.fitted, own),
+        widening=typical(variance * dispersion, variance - light.inferred),
+    )
+
+
+def _low_samples(observation: Observation) -> np.ndarray:
+    """(T,) bad samples that lie below their pixel's mean."""
+    history = observation.history
+    frames, pixels = np.divmod(observation.excluded.samples, history.pixels)
+    low = np.zeros(len(frames), bool)
+    for block in observation.blocks:
+        if (own := (frames >= block.start) & (frames < block.stop)).any():
+            usual = observation.survey.level[pixels[own]] * history.conditions.exposure[frames[own]]
+            low[own] = history.counts(frames=block)[frames[own] - block.start, pixels[own]] < usual
+    return np.bincount(frames[low], minlength=history.frames)

@@ -1,0 +1,153 @@
+"""What the residuals say, by frame, by level, and as patterns that pixels share.
+
+A fault is named only if it is both significant and large enough to move the estimate or its error.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from estimator_tf.diagnostics.outcome import Outcome
+from estimator_tf.inputs.wording import percent
+from hcil_sim.core.scales import ratio
+from hcil_sim.core.significance import TO_ACCUSE, TO_CORRECT, singular_threshold, threshold
+
+_LOOKS = 10
+"""The tests below, with their sides and time scales."""
+_NONLINEAR = 0.03
+"""Less than this may be the optics' doing rather than the detector's."""
+_LARGEST_SQUARE = 16.0
+_MATTERS = 0.3
+"""Of a pixel's σ."""
+_NOISE_RANGE = (0.85, 1.2)
+"""Variances outside this put σ out by a tenth."""
+
+
+def residual_faults(outcome: Outcome) -> Iterator[str]:
+    """The likeliest cause first. Each would also set off the tests after it, so those are then left out."""
+    for test in (_changing_exposure, _wrong_jacobian, _shared_pattern, _nonlinear_response, _wrong_noise):
+        if fault := test(outcome):
+            yield fault
+            return
+
+
+def _variation(pull: np.ndarray, information: np.ndarray) -> tuple[float, float]:
+    """The r.m.s. of a (T,) relative error beyond its noise, and its significance; in single frames or
+    stretches.
+    """
+    found = []
+    for width in (1, 16):
+        sums, weights = (
+            np.add.reduceat(values, np.arange(0, len(pull), width)) for values in (pull, information)
+        )
+        sums, weights = sums[weights > 0], weights[weights > 0]
+        excess = np.sum(sums**2 / weights - 1)
+        capped = np.sum(np.minimum(sums**2 / weights, _LARGEST_SQUARE) - 1)
+        found.append((capped / np.sqrt(2 * max(len(sums), 1)), np.sqrt(ratio(max(excess, 0), weights.sum()))))
+    significance, size = max(found)
+    return float(size), float(significance)
+
+
+def _changing_exposure(outcome: Outcome) -> str | None:
+    """The exposure scales the dither's light with the rest. Jitter and stray light only add."""
+    frames = outcome.residuals.frames
+    size, significance = _variation(frames.steady_pull, frames.steady_information)
+    # A glow harms by its mean, which is larger than the part of its variation that the fit has left.
+    if (
+        significance < threshold(TO_ACCUSE, _LOOKS) * outcome.dispersion
+        or size < _MATTERS / 2 * outcome.relative_error
+    ):
+        return None
+    steady = ratio(frames.steady_pull, frames.steady_information)
+    if steady @ frames.fast_pull < 0.5 * steady**2 @ frames.fast_information:
+        return _glow(f"by {percent(size)} of the light")
+    return (
+        f"All the light varies by {percent(size)} from frame to frame, as it does when the exposure or the "
+        "star's flux changes. Declare them with --exposure or --flux."
+    )
+
+
+def _glow(size: str) -> str:
+    return (
+        f"A glow that the dither does not beat with comes and goes, {size}. Its mean passes for sky. The "
+        "likely cause is pointing jitter: give its telemetry with --jitter. An undeclared band "
+        "(--wavelengths), stray light or a small change of exposure (--exposure) looks alike."
+    )
+
+
+def _wrong_jacobian(outcome: Outcome) -> str | None:
+    """What the dither does beyond the Jacobian's word shows as missed starlight, or as a field new in
+    every frame.
+    """
+    missed = outcome.missed + outcome.white_field
+    if missed < outcome.error:
+        return None
+    return (
+        f"The Jacobian misses {missed:.2g} photons of starlight, {missed / (outcome.dither + missed):.1%} of "
+        "the dither's. It is likely outdated or misregistered: measure it again, or give --actuator-mask so "
+        "that the mirrors' registration is fitted. Else check the flat field, or give --wavelengths if the "
+        "light spans a band."
+    )
+
+
+def _shared_pattern(outcome: Outcome) -> str | None:
+    """Unit noise in an a × b table has no singular value much above √a + √b."""
+    table = outcome.residuals.stretches[:, outcome.usable]
+    if min(table.shape) < 4:
+        return None
+    table = table / np.maximum(np.sqrt(np.mean(table**2, axis=0)), 1)
+    squares, series = np.linalg.eigh(table @ table.T)
+    edge = singular_threshold(TO_CORRECT, len(table), table.shape[1])
+    # The pattern's r.m.s. in a pixel, over the error of that pixel's mean.
+    size = np.sqrt(max(squares[-1] - edge**2, 0) / table.shape[1])
+    if size < 2 * _MATTERS * outcome.error_over_photon_noise:
+        return None
+    pattern = series[:, -1] @ table
+    if abs(pattern.mean()) > 0.4 * np.sqrt(np.mean(pattern**2)):
+        return _glow(f"by {size:.1f} times the photon noise")
+    return (
+        f"The pixels share a pattern that changes in time and that the model lacks, at {size:.1f} times the "
+        "photon noise. Check for an undeclared band (--wavelengths), rolls (--roll) or jitter (--jitter), or "
+        "a jump of the optics."
+    )
+
+
+def _nonlinear_response(outcome: Outcome) -> str | None:
+    pull, information, _ = outcome.residuals.levels
+    # The brightest samples that hold a fiftieth of the information.
+    top = np.cumsum(information[::-1])[::-1] - information < 0.02 * information.sum()
+    share, error = (
+        pull[top].sum() / information[top].sum(),
+        np.sqrt(outcome.dispersion / information[top].sum()),
+    )
+    if abs(share) < max(threshold(TO_ACCUSE, _LOOKS) * error, 2 * outcome.relative_error, _NONLINEAR):
+        return None
+    if share > 0:
+        return f"The brightest samples are {share:.0%} above the model. Correct the detector's non-linearity."
+    # A prediction that has noise of its own is too high where it is highest.
+    noisy = (
+        f" Their variance is also {outcome.noise_ratio:.2g} times the declared detector's. In bright light an "
+        "outdated Jacobian does both."
+    )
+    return (
+        f"The brightest samples are {-share:.0%} below the model, as when the detector saturates "
+        "(--saturation) or its reads are thresholded for photon counting (--counting-reads)."
+    ) + noisy * (outcome.noise_ratio > _NOISE_RANGE[1])
+
+
+def _wrong_noise(outcome: Outcome) -> str | None:
+    ratio = outcome.noise_ratio
+    if ratio > _NOISE_RANGE[1]:
+        return (
+            f"The counts' variance is {ratio:.2g} times the declared detector's. Give an EMCCD's excess noise "
+            "with --excess-noise or the read noise with --read-noise, or convert the counts to photons "
+            "(--counts-scale). "
+            "In bright light an outdated Jacobian looks alike."
+        )
+    if ratio < _NOISE_RANGE[0]:
+        return (
+            f"The counts' variance is only {ratio:.2g} times the declared detector's. If the reads are "
+            "thresholded for photon counting give --counting-reads; otherwise check --counts-scale and "
+            "--excess-noise."
+        )
+    return None

@@ -1,0 +1,114 @@
+"""Stretches of frames that are blank, have lost the star, differ in exposure, or meet the wrong commands."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from estimator_tf.diagnostics.dither_fit import CLEAR, WINDOW, DitherFit
+from estimator_tf.diagnostics.excerpt import Excerpt
+from estimator_tf.inputs.wording import name_frames, percent
+from hcil_sim.core.scales import floored
+
+SHIFTS = (-2, -1, 1, 2)
+_PARTS = 8
+_LOST = 0.3
+"""Of the dither's light. Frames with less have lost it."""
+_LEFT_OUT = " low-rank leaves them out; for other methods set their counts to NaN."
+
+
+def bad_stretches(excerpt: Excerpt, whole: DitherFit) -> Iterator[tuple[str, np.ndarray]]:
+    """Each fault, with its (T,) frames."""
+    if not whole.dither:
+        return
+    pull, information, scatter = whole.by_window
+    parts = [
+        (p.sum(), i.sum()) for p, i in zip(np.array_split(pull, _PARTS), np.array_split(information, _PARTS))
+    ]
+    clear = [p / i for p, i in parts if p > CLEAR * np.sqrt(i * whole.noise_scale)]
+    gain = float(np.median(clear)) if clear else whole.gain * (whole.significance > CLEAR)
+    if not gain > 0:
+        return
+    if (blank := _blank_frames(excerpt, gain * whole.dither)).any():
+        yield (
+            f"There is no starlight in {name_frames(blank)}: a closed shutter, or a lost star.{_LEFT_OUT}",
+            blank,
+        )
+    kept = ~blank[: len(pull) * WINDOW].reshape(-1, WINDOW).any(axis=1)
+    first, end = _largest_sum(kept * (gain * information / 2 - pull))
+    seen, known, variance = (np.sum((kept * values)[first:end]) for values in (pull, information, scatter))
+    # Commands that cancel a jump of the drift in a few pixels do not show either, but leave a wide scatter.
+    error = np.sqrt(max(known * whole.noise_scale, variance))
+    if not clear or seen >= _LOST * gain * known or gain * known - seen < CLEAR * error:
+        return
+    frames, bad = slice(first * WINDOW, None if end == len(pull) else end * WINDOW), np.zeros(len(blank), bool)
+    shift, fit = max(
+        ((s, excerpt.fit(frames, excerpt.shifted(frames, s))) for s in SHIFTS), key=lambda p: p[1].significance
+    )
+    if fit.significance > CLEAR and fit.gain > gain / 2:
+        bad[_slip(excerpt, frames.start, shift) : frames.stop] = True
+        yield (
+            f"In {name_frames(bad)} counts[t] follows commands[t{-shift:+d}]: the camera "
+            f"{'repeated' if shift > 0 else 'dropped'} a frame where they begin. Mend the "
+            f"files.{_LEFT_OUT.replace('them', 'those frames')}",
+            bad,
+        )
+    else:
+        bad[frames] = True
+        yield (
+            f"The dither does not show in about {name_frames(bad)}: a lost star, or other frames' "
+            f"commands.{_LEFT_OUT}",
+            bad,
+        )
+
+
+def exposure_faults(excerpt: Excerpt, whole: DitherFit) -> Iterator[str]:
+    """An exposure scales the dither's light along with the mean count. Speckles and glows leave it alone."""
+    pull, information, _ = whole.by_window
+    counts = excerpt.counts[: len(pull) * WINDOW].reshape(len(pull), -1)
+    samples = np.sum(~np.isnan(counts), axis=1).clip(1)
+    levels = np.nansum(counts, axis=1, dtype=float) / samples
+    if whole.significance < CLEAR or not (mean := np.average(levels, weights=information)) > 0:
+        return
+    change = levels / mean - 1
+    power = floored(information @ change**2)
+    # A window that caught more photons by chance has more of the dither's too, like a longer exposure.
+    chance = excerpt.history.detector.excess_noise * (information @ (np.abs(levels) / samples)) / mean**2
+    slope = (change @ pull / whole.gain - chance) / power
+    error = np.sqrt(whole.noise_scale / power) / whole.gain
+    if slope > max(0.6, CLEAR * error):
+        yield (
+            f"All the light, the dither's too, varies by {percent(np.sqrt(power / information.sum()))} over "
+            "the run, as it does when the exposure or the star's flux changes. Declare them with --exposure "
+            "or --flux."
+        )
+
+
+def _blank_frames(excerpt: Excerpt, dither: float) -> np.ndarray:
+    """A frame with a star holds at least the dither's light."""
+    history, samples = excerpt.history, excerpt.samples
+    dark = history.dark_current.mean() * history.conditions.exposure * samples
+    star = history.detector.photons(excerpt.totals / np.maximum(samples, 1)) * samples - dark
+    usual = np.median((star / excerpt.scale / np.maximum(samples, 1))[samples > 0])
+    least = min(dither, usual) * excerpt.scale * samples
+    noise = history.detector.excess_noise * (least + dark) + np.mean(history.read_noise**2) * samples
+    blank = np.zeros(len(star), bool)
+    for width in (1, WINDOW - 1):
+        found, wanted, variance = (width * uniform_filter1d(values, width) for values in (star, least, noise))
+        blank |= (found < _LOST * wanted) & (wanted - found > CLEAR * np.sqrt(np.abs(variance)))
+    return blank & (star < least / 2) & (usual > 0)
+
+
+def _largest_sum(values: np.ndarray) -> tuple[int, int]:
+    """The bounds of the run of values with the largest sum."""
+    sums = np.r_[0, np.cumsum(values)]
+    end = int(np.argmax(sums - np.minimum.accumulate(sums)))
+    return int(np.argmin(sums[: end + 1])), end
+
+
+def _slip(excerpt: Excerpt, near: int, shift: int) -> int:
+    """The frame from which the shift leaves the least residual."""
+    frames = slice(max(near - 2 * WINDOW, 0), near + 2 * WINDOW)
+    before, after = excerpt.field[frames], excerpt.shifted(frames, shift)
+    fits = [excerpt.fit(frames, np.concatenate([before[:at], after[at:]])) for at in range(len(before))]
+    return frames.start + int(np.argmin([fit.noise_ratio for fit in fits]))

@@ -1,0 +1,122 @@
+"""Either the error bars hold, or a warning names the likely cause and the mend."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from estimator_tf.diagnostics.outcome import Outcome
+from estimator_tf.diagnostics.residual_faults import residual_faults
+from estimator_tf.inputs.wording import name_frames, name_pixels
+from estimator_tf.products.detection.matched_filter import detect
+from estimator_tf.record import MOST_UNCONVERGED, Record
+from hcil_sim.core.console import log
+
+_WIDENED, _FEW = 1.15, 8
+_WEAK_DITHER = 1.5
+"""The static field's and the drift's errors then outweigh the photon noise."""
+_CHROMATIC = 3.0
+_BELOW = 0.05
+"""The share of the pixels that may lie 3σ under the dark current. A few more may, for a small map's sake."""
+
+
+def judge(outcome: Outcome, result: Record, named: bool) -> list[str]:
+    """`named` says that the check of the history has found a fault, which the residuals would only repeat."""
+    causes = [] if named else list(residual_faults(outcome))
+    causes += _model_faults(outcome, result, named or bool(causes))
+    warnings = [*_left_out(outcome, result), *causes]
+    if outcome.widening > _WIDENED:
+        warnings.append(
+            f"σ was widened {outcome.widening:.3g} times, to match the residuals. It may still be too small."
+        )
+    return warnings
+
+
+def _left_out(outcome: Outcome, result: Record) -> Iterator[str]:
+    """A few frames or samples lost, as in a burst of the loop, cast no doubt, and are only mentioned."""
+    if 0 < outcome.dropped.sum() < _FEW:
+        log.info(f"Left out {name_frames(outcome.dropped)}, which the model cannot explain.")
+    elif outcome.dropped.any():
+        yield (
+            f"Left out {name_frames(outcome.dropped)}, which the model cannot explain. Check there for a "
+            "closed shutter, a lost star, a jolt, or commands that belong to other frames."
+        )
+    if 0 < outcome.low_samples.sum() < _FEW:
+        log.info(f"Left out {outcome.low_samples.sum()} sample(s) far below the model.")
+    elif outcome.low_samples.any():
+        yield (
+            f"Left out {outcome.low_samples.sum()} samples far below the model, in "
+            f"{name_frames(outcome.low_samples > 0)}. Such are the rows after a cosmic ray; flag them with "
+            "--quality."
+        )
+    if len(restless := np.flatnonzero(outcome.weights < _WIDENED**-2)):
+        yield (
+            f"The counts flicker more than the noise allows in {name_pixels(restless, result.sky.mask)}, so σ "
+            f"was widened there, up to {outcome.weights.min() ** -0.5:.3g} times. Flag flickering pixels with "
+            "--quality."
+        )
+
+
+def _model_faults(outcome: Outcome, result: Record, explained: bool) -> Iterator[str]:
+    assert result.sigma is not None
+    if np.mean(~result.converged[outcome.usable]) > MOST_UNCONVERGED or not outcome.settled:
+        yield (
+            "The fit did not settle, so the estimate may be off by more than σ. Look for a fault in the "
+            "history."
+        )
+    if len(blind := np.flatnonzero(outcome.saturated > 0.5)):
+        yield (
+            f"Most samples are saturated in {name_pixels(blind, result.sky.mask)}. The field there is barely "
+            "known, so nearby estimates may be off by more than σ. Shorten the exposure."
+        )
+    if not explained:
+        yield from outcome.faults
+    # In a band σ allows for the light that the dither hardly reaches, and more dither would not mend that.
+    if not explained and not outcome.broadband and outcome.dither_penalty > _WEAK_DITHER:
+        yield (
+            f"The dither was too weak to tell planet from speckle well: σ is {outcome.dither_penalty:.1f} "
+            "times the photon noise, and the estimate may be biased by as much as σ. Use a dither as bright "
+            "as the speckles."
+        )
+    # With rolls or a reference star that light is taken off again.
+    if (
+        not explained
+        and outcome.broadband
+        and outcome.dither_penalty > _CHROMATIC
+        and len(result.datasets["views/roll"]) == 1
+    ):
+        yield (
+            "Much starlight changes with wavelength in ways that the dither hardly reaches: σ is "
+            f"{outcome.dither_penalty:.1f} times the photon noise, and rests on a prior. Dig deeper, narrow "
+            "the band, or add rolls or a reference star."
+        )
+    yield from _map_faults(result, explained, outcome.broadband)
+
+
+def _map_faults(result: Record, explained: bool, broadband: bool) -> Iterator[str]:
+    assert result.sigma is not None
+    if explained:  # The map will be rough, and its peaks are no faults of their own.
+        return
+    detection = None if result.sky.mask is None else detect(result)
+    if detection and detection.defects and detection.roughness == 1:
+        yield (
+            f"Hot, warm or cold: {name_pixels(np.sort(detection.defects), result.sky.mask)}, unlike the "
+            "neighbours and too sharp for a source. Searches leave them out. Correct --dark-current there, "
+            "or flag them with --quality."
+        )
+    scores = ((result.incoherent - result.dark_current) / result.sigma)[np.isfinite(result.sigma)]
+    if detection and detection.roughness > 1:
+        band = (
+            "Give more wavelengths across the band"
+            if broadband
+            else "If the light spans a band, give --wavelengths"
+        )
+        yield (
+            f"The map is {detection.roughness:.1f} times as rough as σ allows. Unless the sky is that "
+            f"crowded, starlight that the dither cannot reach passes for sky. {band}; for jitter give "
+            "--jitter; and rolls or a reference star remove the rest."
+        )
+    elif np.sum(scores < -3) > _BELOW * len(scores) + 3:
+        yield (
+            f"The estimate is over 3σ below the dark current in {np.mean(scores < -3):.0%} of the pixels. "
+            "Check --dark-current and --dark-subtracted, and that the counts are in photons."
+        )

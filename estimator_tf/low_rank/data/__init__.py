@@ -1,0 +1,1 @@
+"""A history as blocks of frames, and which samples count."""

@@ -1,0 +1,1 @@
+"""Starting, iterating, stopping and resuming."""

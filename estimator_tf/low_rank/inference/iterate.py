@@ -1,0 +1,112 @@
+"""One round of the fit: a step of each pixel's unknowns, and then one of all that moves.
+
+A step stands only if a pass over the data shows that their cost fell by more than the priors' can have risen.
+It is shortened until it does.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from estimator_tf.low_rank.inference.start import finite
+from estimator_tf.low_rank.inference.stopping import judged
+from estimator_tf.low_rank.inference.weights import pixel_weights
+from estimator_tf.low_rank.model.state import Measured, State
+from estimator_tf.low_rank.numerics.schur import Schur
+from estimator_tf.low_rank.terms.term import Problem, Round, Step, pixel_gradient
+
+_SHORTER, _MOST_TRIES = 0.5, 10
+_ROUNDING = 1.0
+"""Of the cost's sum in single precision."""
+
+
+def iterate(problem: Problem, at: Measured) -> Measured:
+    """The last round may end after the pixels' step, since the moving step reaches β only in the next."""
+    before, now = at.state.progress, pixel_posterior(problem, at)
+    in_use, pixels = problem.in_use(at.state), now.pixels
+    at, pixels_moved, _ = take(problem, at, pixel_step(now), 1.0, True, pixel_weights(problem.observation, at))
+    if before.rounds > before.screened_at and (progress := judged(problem, at.state, pixels)).settled:
+        return at._replace(state=at.state._replace(progress=progress._replace(rounds=before.rounds + 1)))
+    now = Round(problem, with_moving_sums(problem, at), pixels)
+    at, taken, fall = take(problem, now.at, moving_step(now), before.length, False, at.state.weights)
+    length = 1.0
+    if taken:  # The parabola through the bound's slope and its fall says how long the step should have been.
+        promise = taken * now.walks.curvature
+        length = (
+            float(np.clip(taken * promise / (2 * (promise - fall)), taken / 2, 1)) if promise > fall else 1.0
+        )
+    progress = judged(problem, at.state, pixels, in_use)._replace(
+        rounds=before.rounds + 1, stalled=not (pixels_moved or taken), length=length, taken=taken or 1.0
+    )
+    return at._replace(state=at.state._replace(progress=progress))
+
+
+def pixel_posterior(problem: Problem, at: Measured) -> Round:
+    state, flux, fisher = at.state, problem.observation.carriers.flux, at.sums.fisher / at.dispersion
+    free, rows = len(flux), [found for term in problem.terms if (found := term.rows(state))]
+    # Averaging over P bends the cost in s as a dither of that covariance would.
+    starlight = np.einsum("j,njk,k->n", flux, fisher[:, :free, :free], flux)
+    static = slice(free, free + state.values["static"].shape[1])
+    fisher[:, static, static] += 4 * starlight[:, None, None] * state.spread.covariance
+    own = np.zeros_like(fisher[:, free:, free:])
+    for part in rows:
+        own[:, part.shared.rows, part.shared.rows] = part.own
+    return Round(problem, at, Schur(fisher, free, own, [part.shared for part in rows]))
+
+
+def pixel_step(now: Round) -> Step:
+    values = np.hstack([rows.values for term in now.problem.terms if (rows := term.rows(now.state))])
+    solution = now.pixels.solve(values, pixel_gradient(now.at))
+    step = Step({"intensity": solution.free}, 0.0, {}, now.state.spread)
+    for term in now.problem.terms:
+        step = term.pixel_step(now, solution, step)
+    return step
+
+
+def with_moving_sums(problem: Problem, at: Measured) -> Measured:
+    return at if at.moving else problem.passes.measure(at.state, moving=True)
+
+
+def moving_steps(now: Round) -> Iterator[Step]:
+    """The step so far, after each term that adds to it."""
+    step = Step({}, 0.0, {}, now.state.spread)
+    for term in now.problem.terms:
+        if (longer := term.moving_step(now, step)) is not step:
+            yield (step := longer)
+
+
+def moving_step(now: Round) -> Step:
+    (step,) = deque(moving_steps(now), 1)
+    # The field cannot be less certain than its pixel is bright.
+    excess = np.maximum(step.spread.intensity / (now.problem.observation.survey.level / 2), 1)
+    return step._replace(spread=step.spread._replace(covariance=step.spread.covariance / excess[:, None, None]))
+
+
+def take(
+    problem: Problem, at: Measured, step: Step, length: float, moving: bool, weights: np.ndarray
+) -> tuple[Measured, float, float]:
+    """Where the step led, the length at which it stood or 0, and how far the objective fell at least."""
+    for _ in range(_MOST_TRIES):
+        new = problem.passes.measure(
+            moved(at.state, step, length)._replace(weights=weights), moving, at.state.spread
+        )
+        fall = (
+            at.state.weights @ (at.sums.cost - new.sums.earlier_cost) / at.dispersion - length * step.prior_rise
+        )
+        if fall > -_ROUNDING and finite(new):
+            return new, length, fall
+        length *= _SHORTER
+    return at, 0.0, 0.0
+
+
+def moved(state: State, step: Step, length: float) -> State:
+    """A value that is still empty starts from zero."""
+    values = {
+        name: (state.values[name] if state.values[name].size else 0) + length * change
+        for name, change in step.changes.items()
+    }
+    spread = state.spread.toward(step.spread, length)
+    return state._replace(
+        values={**state.values, **values}, priors={**state.priors, **step.priors}, spread=spread
+    )

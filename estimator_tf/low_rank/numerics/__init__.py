@@ -1,0 +1,1 @@
+"""Dense algebra and smoothers. Nothing here knows of optics."""

@@ -1,0 +1,73 @@
+"""The jitter's glow: light that follows the telemetry. Its mean is taken off each view at the end.
+
+Only the glow's variation is seen, so its mean is an extrapolation, and noisy pixel by pixel. But the glow is
+the intensity of a field that the optics pass, and so as smooth as the dither's. That is its prior here.
+"""
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from estimator_tf.low_rank.terms.term import Findings, Light, Round, Term
+from hcil_sim.core.jacobian import as_complex
+from hcil_sim.core.scales import ratio
+
+_PIXELS_AT_ONCE = 700
+_ROUNDS = 3
+_ROUGH = 1e-3
+"""The share of the prior's variance that is granted to each pixel alone."""
+
+
+class Glow(Term):
+    name = "glow"
+
+    def conclude(self, now: Round, light: Light, generator: np.random.Generator) -> tuple[Light, Findings]:
+        """Take each view's mean jitter, times the slope that the jitter's variation shows, off its light."""
+        carriers, span = self.observation.carriers, self.observation.span
+        views, channels = carriers.views, carriers.jitter.shape[1]
+        if not channels:
+            return light, Findings()
+        to_slopes, means = np.linalg.inv(carriers.jitter[-channels:]), carriers.jitter[:views]
+        slopes = light.mean[:, -channels:] @ to_slopes.T
+        covariance = to_slopes @ light.own[:, -channels:, -channels:] @ to_slopes.T
+        fields = as_complex(span.fields[..., ::2])
+        responses = fields[len(fields) // 2] * np.minimum(span.sizes[::2] / 0.03, 1)
+        result, draws = light.mean.copy(), light.draws.copy()
+        for channel in range(channels):
+            # One channel after another, each given those before it, since telemetry is often correlated.
+            variance = covariance[:, channel, channel]
+            normals = generator.standard_normal(draws[:, 0].shape)
+            mean, errors = smooth_glow(slopes[:, channel], variance, responses, normals)
+            lever = covariance[:, :, channel] / variance[:, None]
+            slopes = slopes + lever * (mean - slopes[:, channel])[:, None]
+            draws[:, :views] -= (lever @ means.T)[..., None] * errors[:, None]
+            covariance = covariance - lever[:, :, None] * covariance[:, None, channel]
+        result[:, :views] -= slopes @ means.T
+        return light._replace(mean=result, draws=draws), Findings()
+
+
+def smooth_glow(
+    slopes: np.ndarray, variances: np.ndarray, responses: np.ndarray, normals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The posterior's (N,) mean and (N, S) draws of its error, for slopes with (N,) variances.
+
+    `responses` is each pixel's (N, k) complex row of the Jacobian, and `normals` (N, S) unit noise.
+    """
+    mean, errors = np.empty(len(slopes)), np.empty(normals.shape)
+    for part in np.array_split(np.arange(len(slopes)), -(-len(slopes) // _PIXELS_AT_ONCE)):
+        rows = ratio(responses[part], np.linalg.norm(responses[part], axis=1, keepdims=True))
+        coherence = np.abs(rows.astype(complex) @ rows.conj().T) ** 2
+        nearby = coherence @ coherence + 1e-12 * np.eye(len(part))
+        nearby /= nearby.sum(axis=1, keepdims=True)
+        # A speckle pattern has equal power in its mean and its structure.
+        kernel = (1 + coherence) / 2 + _ROUGH * np.eye(len(part))
+        measured, noise = slopes[part], variances[part]
+        power = measured**2 + np.minimum(noise, np.quantile(noise, 0.95))
+        for _ in range(_ROUNDS):
+            scale = np.sqrt(nearby @ power)
+            prior = kernel * np.outer(scale, scale)
+            gain = cho_solve(cho_factor(prior + np.diag(noise)), prior).T
+            mean[part], covariance = gain @ measured, prior - gain @ prior
+            power = mean[part] ** 2 + np.diag(covariance)
+        values, vectors = np.linalg.eigh(covariance)
+        errors[part] = vectors * np.sqrt(np.maximum(values, 0)) @ (vectors.T @ normals[part])
+    return mean, errors

@@ -1,0 +1,55 @@
+"""Starlight that the model has missed, measured by the variance that it adds.
+
+A missed field of intensity v, such as the dither's through an outdated Jacobian, raises the mean count like
+a planet. Unlike a planet it also beats with the modelled speckles. So v can be measured and taken out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estimator_tf.low_rank.uncertainty.allowances import ABSORBED
+from hcil_sim.core.scales import ratio
+from hcil_sim.core.significance import TO_EXTEND, threshold
+
+
+class MissedLight(NamedTuple):
+    shape: np.ndarray
+    """(N,) the dither's intensity over its mean. Errors of the Jacobian follow it."""
+    intensity: float
+    """The mean of v, in photons per frame."""
+    error: float
+    noise_ratio: float
+    """The counts' variance over the declared detector's; 1 unless clearly otherwise."""
+
+
+def find_missed_light(
+    sums: np.ndarray, dither: np.ndarray, sound: np.ndarray, unresolved: np.ndarray
+) -> MissedLight:
+    """Regress each sample's excess variance on its beat and on its noise, from their (5, N) products.
+
+    `unresolved` is the (N,) tr P. That variance is already allowed for, but is known only to about its own
+    size, so the pixels that have most of it count least.
+    """
+    shape = dither / dither.mean() if dither.any() else np.ones(len(dither))
+    weights = sound / np.maximum(ratio(unresolved, np.median(unresolved)), 1) ** 2
+    bb, bn, nn, be, ne = sums * weights
+    normals = np.array([[shape**2 * bb, shape * bn], [shape * bn, nn]])
+    rights = np.array([shape * be, ne])
+    found, errors = _regress(normals, rights, weights)
+    limit = threshold(TO_EXTEND, 2) * errors[1]
+    if -max(limit, ABSORBED) < found[1] < limit:
+        found, errors = (np.append(each, 0.0) for each in _regress(normals[:1, :1], rights[:1], weights))
+    # Most runs miss nothing, so an estimate within its errors is not worth their cost.
+    share = max(1 - (4 * errors[0] ** 2 + unresolved.mean() ** 2) / found[0] ** 2, 0) if found[0] > 0 else 0
+    return MissedLight(
+        shape, float(abs(share * found[0])), float(np.sqrt(share) * errors[0]), float(1 + found[1])
+    )
+
+
+def _regress(normals: np.ndarray, rights: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The solution of the pixels' summed equations, with the larger of its formal error and their scatter's."""
+    inverse = np.linalg.inv(normals.sum(axis=-1) + 1e-6 * np.eye(len(rights)))
+    found = inverse @ rights.sum(axis=1)
+    scatter = np.sum((inverse @ (rights - found @ normals)) ** 2, axis=1)
+    return found, np.sqrt(np.maximum(scatter, 2 * np.diag(inverse @ (normals @ weights) @ inverse)))

@@ -1,0 +1,118 @@
+"""Extended light on the sky: a level, and whichever of a slope, a ring and smooth clouds the data ask for.
+
+Each is a set of functions with one prior variance. A search marginalises over them, so a planet on top of
+them keeps its flux, and loses only the significance that they really take from it.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from estimator_tf.products.detection.images import Images
+from hcil_sim.core.scales import floored, ratio
+
+PENALTY = 25.0
+"""In χ², for each part and each source: that of a 5σ detection."""
+_RING_STEP, _CLOUD_STEP, _MOST_FUNCTIONS = 0.5, 1.4, 250
+"""In λ/D. A ring may be as thin as the PSF, but clouds are wider, or they would be planets."""
+_AXIS_RATIOS, _ANGLES = (0.9, 0.8, 0.68, 0.55, 0.42, 0.3), 12
+_LEVEL_RANGE = 1e4
+"""The level's prior, over a pixel's error: flat, but for keeping it finite where rolls cannot see it."""
+
+
+class Background:
+    """Functions (k, N V), scaled to have a unit prior."""
+
+    def __init__(self, images: Images, functions: np.ndarray, parts: tuple[str, ...] = ()) -> None:
+        self.functions, self.parts, self._images = functions, parts, images
+        self.weighted = (images.weights @ functions.T).T
+        matrix = self.weighted @ functions.T + np.eye(len(functions))
+        self.covariance = np.linalg.inv(matrix)
+        self.cost = np.linalg.slogdet(matrix)[1] + PENALTY * len(parts)
+
+    def amounts(self, values: np.ndarray) -> np.ndarray:
+        return values @ self.weighted.T @ self.covariance
+
+    def weigh(self, values: np.ndarray) -> np.ndarray:
+        """(..., N V) values times the inverse covariance of noise and background together."""
+        return (self._images.weights @ values.T).T - self.amounts(values) @ self.weighted
+
+
+def level_only(images: Images) -> Background:
+    error = np.sqrt(images.usable.sum() / floored(images.weights.diagonal().sum()))
+    return Background(images, np.isfinite(images.on_sky)[None] * _LEVEL_RANGE * error)
+
+
+def choose_background(images: Images, values: np.ndarray, scale: float) -> Background:
+    """Add parts while each raises the evidence by more than its penalty; the errors are `scale` times
+    the stated.
+    """
+    background, places = level_only(images), images.on_sky / images.resolution
+    parts = {"a slope": _slopes(places), "clouds": _clouds(places)}
+    parts["a ring"] = _ring(places, *_likeliest_ring(images, places, background.weigh(values)))
+    while parts:
+        trials = {name: _evidence(background, functions, values / scale) for name, functions in parts.items()}
+        name = max(trials, key=lambda each: trials[each][0])
+        if trials[name][0] < PENALTY:
+            break
+        added = np.sqrt(trials[name][1]) * parts.pop(name)
+        background = Background(images, np.vstack([background.functions, added]), (*background.parts, name))
+    return background
+
+
+def _evidence(background: Background, functions: np.ndarray, values: np.ndarray) -> tuple[float, float]:
+    """Twice the log of the largest evidence for more functions, and their variance there."""
+    weighted = background.weigh(functions)
+    strengths, axes = np.linalg.eigh(weighted @ functions.T)
+    if not strengths[-1] > 0:
+        return 0.0, 0.0
+    variances = np.geomspace(0.1, 1e10, 56)[:, None] / strengths[-1]
+    signal = variances * np.maximum(strengths, 0)
+    gains = np.sum(variances * (weighted @ values @ axes) ** 2 / (1 + signal) - np.log1p(signal), axis=1)
+    return float(gains.max()), float(variances[gains.argmax(), 0])
+
+
+def _slopes(places: np.ndarray) -> np.ndarray:
+    z = places - np.nanmean(places)
+    z /= floored(np.nanmax(np.abs(z)))
+    return np.nan_to_num([z.real, z.imag, np.abs(z) ** 2, (z * z).real, (z * z).imag])
+
+
+def _clouds(places: np.ndarray) -> np.ndarray:
+    step, seen = _CLOUD_STEP, places[np.isfinite(places)]
+    while len(centers := np.unique(np.round(seen / step)) * step) > _MOST_FUNCTIONS:
+        step *= 1.2
+    return np.nan_to_num(np.exp(-(np.abs(places - centers[:, None]) ** 2) / (1.3 * step**2)))
+
+
+def _radii(places: np.ndarray, aspect: float, angle: float) -> np.ndarray:
+    turned = places * np.exp(-1j * angle)
+    return np.hypot(turned.real, turned.imag / aspect) * np.sqrt(aspect)
+
+
+def _ring(places: np.ndarray, aspect: float, angle: float) -> np.ndarray:
+    """Any profile along ellipses about the star, which may be brighter on one side."""
+    radii, side = _radii(places, aspect, angle), np.exp(1j * np.angle(places))
+    step = max(_RING_STEP * np.sqrt(aspect), 3 * (np.nanmax(radii) - np.nanmin(radii)) / _MOST_FUNCTIONS)
+    knots = np.arange(np.nanmin(radii), np.nanmax(radii) + step, step)
+    profiles = np.exp(-(((radii - knots[:, None]) / step) ** 2) / 1.3)
+    return np.nan_to_num(np.vstack([profiles, 0.4 * profiles * side.real, 0.4 * profiles * side.imag]))
+
+
+def _likeliest_ring(images: Images, places: np.ndarray, pull: np.ndarray) -> tuple[float, float]:
+    """The ellipses along which the weighted values add up best."""
+    seen, weights = np.isfinite(places), images.weights.diagonal()
+
+    def power(shape: tuple[float, float]) -> float:
+        radii = _radii(places[seen], *shape)
+        bins = (radii / max(_RING_STEP / 2, radii.max() / 1000)).astype(int)
+        return float(np.sum(ratio(np.bincount(bins, pull[seen]) ** 2, np.bincount(bins, weights[seen])) - 1))
+
+    def nearby(aspect: float, angle: float, step: float) -> Iterator[tuple[float, float]]:
+        return ((min(aspect + a * step, 1), angle + 2 * b * step) for a in (0, -1, 1) for b in (0, -1, 1))
+
+    shapes = [(1.0, 0.0), *((aspect, np.pi * k / _ANGLES) for aspect in _AXIS_RATIOS for k in range(_ANGLES))]
+    best = max(shapes, key=power)
+    for step in (0.05, 0.03, 0.02, 0.01):
+        best = max(nearby(*best, step), key=power)
+    return best

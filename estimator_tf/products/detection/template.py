@@ -1,0 +1,81 @@
+"""The shape that a planet is expected to have."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import map_coordinates, maximum_filter, spline_filter
+from scipy.special import ndtr
+
+from hcil_sim.core.sky import Sky
+
+_MARGIN = 3
+_FAINTEST = 3e-3
+_FIRST_RING, _RING_FALL = 1.5, 2.5
+"""Where an unknown PSF's rings begin, in widths of its core, and the power of the distance by which
+they fade.
+"""
+
+
+@dataclass(frozen=True)
+class Template:
+    image: np.ndarray
+    """Odd-sized, with its peak of 1 at the centre."""
+    description: str
+    ring: float
+    """The share of the peak that the true PSF may have in its first ring, and this one not."""
+
+    @cached_property
+    def _spline(self) -> np.ndarray:
+        return spline_filter(np.pad(self.image, _MARGIN), mode="mirror")
+
+    @cached_property
+    def width(self) -> float:
+        """Full width at half maximum, in pixels."""
+        return float(2 * np.sqrt(np.sum(self.image[self.image > 0.25]) * np.log(2) / (0.75 * np.pi)))
+
+    @cached_property
+    def footprint(self) -> np.ndarray:
+        """(k,) column + i row of the pixels that matter to a search."""
+        rows, columns = np.nonzero(maximum_filter(np.pad(self.image, 1), 3) > _FAINTEST)
+        return columns - self.image.shape[1] // 2 - 1 + 1j * (rows - len(self.image) // 2 - 1)
+
+    def at(self, offsets: np.ndarray) -> np.ndarray:
+        """Its values at offsets of column + i row from its centre."""
+        height, width = self._spline.shape
+        near = (np.abs(offsets.imag) < height // 2 - 1) & (np.abs(offsets.real) < width // 2 - 1)
+        values, places = (
+            np.zeros(offsets.shape),
+            [offsets[near].imag + height // 2, offsets[near].real + width // 2],
+        )
+        values[near] = map_coordinates(self._spline, places, mode="mirror", prefilter=False)
+        return values
+
+    def wings(self, distance: np.ndarray) -> np.ndarray:
+        """How wrong it may be that many pixels from a source, over that source's peak."""
+        return self.ring * np.maximum(distance / (_FIRST_RING * self.width), 0.7) ** -_RING_FALL
+
+    def false_alarm_probability(self, snr: float, mask: np.ndarray) -> float:
+        """The chance that Gaussian noise reaches `snr` anywhere in the mask.
+
+        It comes from the expected Euler characteristic of the filtered noise above that level.
+        """
+        padded = np.pad(self.image, 1)
+        roughness = sum(np.sum(np.diff(padded, axis=axis) ** 2) for axis in (0, 1)) / (2 * np.sum(padded**2))
+        perimeter = sum(np.count_nonzero(np.diff(np.pad(mask, 1), axis=axis)) for axis in (0, 1))
+        density = perimeter / 2 * np.sqrt(roughness / (2 * np.pi)) + mask.sum() * roughness * snr / (2 * np.pi)
+        return float(-np.expm1(-(ndtr(-snr) + density * np.exp(-(snr**2) / 2) / np.sqrt(2 * np.pi))))
+
+
+def make_template(sky: Sky, fwhm: float | None) -> Template:
+    """A Gaussian of `fwhm` pixels if that is given; else the sky's PSF; else a Gaussian of 1 λ/D."""
+    if fwhm is None and sky.psf is not None:
+        peak = np.unravel_index(sky.psf.argmax(), sky.psf.shape)
+        padding = [
+            (max(size - 1 - 2 * at, 0), max(2 * at - size + 1, 0)) for at, size in zip(peak, sky.psf.shape)
+        ]
+        return Template(np.pad(sky.psf / sky.psf.max(), padding), "the PSF", 0.02)
+    fwhm = fwhm or sky.resolution
+    axis = np.arange(-np.ceil(2 * fwhm), np.ceil(2 * fwhm) + 1)
+    profile = 0.5 ** (2 * axis / fwhm) ** 2
+    return Template(np.outer(profile, profile), f"a Gaussian of FWHM {fwhm:.3g} pixels", 0.12)

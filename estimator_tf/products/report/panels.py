@@ -1,0 +1,103 @@
+"""The single panels of a report."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+
+from estimator_tf.products.detection.matched_filter import DETECTION_SNR, Detection, contrast_curve
+from estimator_tf.record import Record
+from hcil_sim.core.sky import Sky
+
+INTENSITY = "photons / pixel / frame"
+
+
+def draw_sky(axes: Axes, sky: Sky, values: np.ndarray, title: str, unit: str = INTENSITY, **style: Any) -> None:
+    """(N,) values as an image around the star, or against pixel number if there is no mask."""
+    axes.set_title(title, parse_math=False)
+    if sky.mask is None:
+        axes.plot(values, ".", markersize=3)
+        axes.set(xlabel="pixel number", ylabel=unit)
+        return
+    rows, columns = np.nonzero(sky.mask)
+    x, y = sky.offsets(np.array([-0.5, len(sky.mask) - 0.5]), np.array([-0.5, sky.mask.shape[1] - 0.5]))
+    image = axes.imshow(
+        sky.image(values), origin="lower", extent=(x[0], x[1], y[0], y[1]), **{"cmap": "inferno", **style}
+    )
+    x, y = sky.offsets(
+        np.array([rows.min() - 2, rows.max() + 2]), np.array([columns.min() - 2, columns.max() + 2])
+    )
+    axes.set(xlabel=f"x ({sky.unit})", ylabel=f"y ({sky.unit})", xlim=x, ylim=y, facecolor="0.85")
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=unit)
+
+
+def draw_snr(axes: Axes, result: Record, detection: Detection) -> None:
+    top = max(DETECTION_SNR, np.nan_to_num(detection.snr).max())
+    draw_sky(
+        axes,
+        result.sky,
+        detection.snr,
+        f"{result.method}: matched filter",
+        "S/N",
+        vmin=-3,
+        vmax=top,
+        cmap="viridis",
+    )
+    for number, candidate in enumerate(detection.candidates, 1):
+        x, y = candidate.x, candidate.y
+        color = "red" if candidate.snr >= DETECTION_SNR else "white"
+        axes.plot(x, y, "o", markersize=20, fillstyle="none", color=color)
+        axes.annotate(str(number), (float(x), float(y)), (9, 9), textcoords="offset points", color=color)
+
+
+def draw_contrast_curves(axes: Axes, searches: Sequence[tuple[Record, Detection]]) -> None:
+    sky = searches[0][0].sky
+    for result, detection in searches:
+        separation, limit = contrast_curve(result, detection)
+        label = result.method + (" (from its scatter)" if result.sigma is None else "")
+        axes.semilogy(separation, limit / (sky.photons_per_contrast or 1), label=label.replace("$", r"\$"))
+    unit = "contrast" if sky.photons_per_contrast else f"peak {INTENSITY}"
+    axes.set(title="5σ detection limit", xlabel=f"separation ({sky.unit})", ylabel=unit)
+    axes.legend()
+
+
+def draw_time_series(axes: Axes, sky: Sky, series: np.ndarray, title: str) -> None:
+    """A (T,) mean intensity, with contrast on a second axis if that is known."""
+    axes.plot(np.arange(1, len(series) + 1), series, linewidth=0.6)
+    axes.set(title=title, xlabel="frame", ylabel=INTENSITY, ylim=(0, None))
+    if photons := sky.photons_per_contrast:
+        contrast = axes.secondary_yaxis(
+            "right", (lambda y: np.divide(y, photons), lambda c: np.multiply(c, photons))
+        )
+        contrast.set_ylabel("contrast")
+
+
+def draw_residuals(axes: Axes, datasets: Mapping[str, np.ndarray]) -> None:
+    """A fit that holds has a χ² of 1 and a level of 0 throughout."""
+    axes.plot(datasets["residuals/chi_square"], linewidth=0.5, label="χ² per sample")
+    axes.plot(datasets["residuals/level"], linewidth=0.5, label="counts over the model, less 1")
+    left_out = np.flatnonzero(datasets["residuals/left_out"])
+    if len(left_out):
+        axes.plot(left_out, np.full(len(left_out), 0.5), "r|", label="left out")
+    axes.set(title="residuals", xlabel="frame")
+    axes.legend(loc="center right")
+
+
+def draw_gains(axes: Axes, datasets: Mapping[str, np.ndarray]) -> None:
+    """As maps of the mirrors side by side, or against the actuator's number if their places are unknown."""
+    gains, errors = datasets["calibration/actuator_gain"], datasets["calibration/actuator_gain_sigma"]
+    axes.set_title("actuator gains")
+    if (mask := datasets.get("calibration/actuator_mask")) is None:
+        axes.fill_between(np.arange(len(gains)), gains - errors, gains + errors, color="0.85", label="±σ")
+        axes.plot(gains, ".", markersize=2)
+        axes.set(xlabel="actuator", ylabel="true response over the Jacobian's")
+        axes.legend()
+        return
+    maps = np.full(mask.shape, np.nan)
+    maps[mask] = gains
+    side_by_side = np.hstack(list(np.pad(maps, ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)))
+    image = axes.imshow(side_by_side, origin="lower", cmap="RdBu_r", norm=CenteredNorm(float(np.median(gains))))
+    axes.set(xlabel="actuator column, mirror after mirror", ylabel="row", facecolor="0.85")
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)))

@@ -1,1 +1,0 @@
-"""Judging a joint fit by what it leaves, and naming the likely cause."""

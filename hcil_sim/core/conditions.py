@@ -1,0 +1,131 @@
+"""What changes from frame to frame besides the mirrors, and how the detector counts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from hcil_sim.core.errors import InputError
+
+
+@dataclass(frozen=True)
+class Detector:
+    """How photons become counts. The defaults are an ideal counter."""
+
+    excess_noise: float = 1.0
+    """The counts' variance over their mean."""
+    counting_reads: int = 0
+    """Thresholded reads summed in each count; 0 if the reads are not thresholded."""
+    saturation: np.ndarray | float = np.inf
+    """(N,) a count at this level or above means "at least this"."""
+
+    @property
+    def saturates(self) -> bool:
+        return bool(np.min(self.saturation) < (self.counting_reads or np.inf))
+
+    @property
+    def in_use(self) -> list[str]:
+        """The datasets that set it apart from an ideal counter."""
+        used = (self.excess_noise != 1, self.counting_reads, self.saturates)
+        return [f"detector/{part.name}" for part, on in zip(fields(self), used) if on]
+
+    def select(self, pixels: slice | np.ndarray) -> "Detector":
+        level = self.saturation[pixels] if isinstance(self.saturation, np.ndarray) else self.saturation
+        return Detector(self.excess_noise, self.counting_reads, level)
+
+    def require_possible(self, counts: np.ndarray, source: str) -> None:
+        """Refuse counts that thresholded reads cannot give."""
+        if self.counting_reads and (wrong := (counts < 0) | (counts > self.counting_reads)).any():
+            raise InputError(
+                f"{source} has a count of {counts[wrong][0]:g}, but counting_reads allows 0 to "
+                f"{self.counting_reads}. Give the plain sum of the thresholded reads, or correct "
+                "counting_reads."
+            )
+
+    def photons(self, counts: np.ndarray) -> np.ndarray:
+        """The mean photons that give those mean counts: it undoes the coincidence loss."""
+        if not (reads := self.counting_reads):
+            return counts
+        return -reads * np.log1p(-np.minimum(counts / reads, 0.999))
+
+
+def check_detector(
+    excess_noise: float, counting_reads: float, saturation: np.ndarray, read_noise: np.ndarray, source: str = ""
+) -> Detector:
+    """The detector, unless no detector can be so. `source` starts the message."""
+    faults = {
+        f"excess_noise is {excess_noise:g}. Give 1 or more: 2 for an EMCCD.": not 1 <= excess_noise < np.inf,
+        f"counting_reads is {counting_reads:g}. Give a whole number of reads.": not (
+            0 <= counting_reads < 2**31 and counting_reads == int(counting_reads)
+        ),
+        "saturation must be above 0 in every pixel.": not (saturation > 0).all(),
+        "counting_reads means thresholded reads, which have no excess_noise, read_noise or saturation. "
+        "Leave those out, and add the false counts to the dark current.": counting_reads
+        and (excess_noise != 1 or read_noise.any() or saturation.min() < counting_reads),
+    }
+    for fault, found in faults.items():
+        if found:
+            raise InputError(source + fault)
+    return Detector(float(excess_noise), int(counting_reads), saturation)
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """One row per frame, under the names of the history's datasets."""
+
+    exposure: np.ndarray
+    """(T,) over the unit exposure."""
+    flux: np.ndarray
+    """(T,) the star's brightness over the Jacobian's."""
+    reference: np.ndarray
+    """(T,) bool."""
+    roll: np.ndarray
+    """(T,) degrees."""
+    jitter: np.ndarray
+    """(T, J) telemetry."""
+
+    @property
+    def in_use(self) -> list[str]:
+        """The datasets that set these frames apart from those of a plain observation."""
+        return [name for name, plain in _PLAIN.items() if np.any(getattr(self, name) != plain)]
+
+    @property
+    def brightening(self) -> np.ndarray:
+        """(T,) the most by which exposure and flux can multiply a count."""
+        return self.exposure * np.maximum(self.flux, 1)
+
+    def select(self, frames: slice) -> "Conditions":
+        return Conditions(*(getattr(self, name)[frames] for name in _PLAIN))
+
+
+_PLAIN = {"exposure": 1.0, "flux": 1.0, "reference": 0.0, "roll": 0.0, "jitter": 0.0}
+PER_FRAME = tuple(_PLAIN)
+
+
+def check_conditions(given: Mapping[str, Any], frames: int, source: str = "") -> Conditions:
+    """The conditions from those of the (T,) arrays that are given, unless a value cannot be."""
+    values = {
+        name: np.asarray(given.get(name, np.full(frames, plain)), float) for name, plain in _PLAIN.items()
+    }
+    values["jitter"] = values["jitter"].reshape(frames, -1)
+    rules = {
+        "exposure": (values["exposure"] > 0, "above 0; to drop a frame, set its counts to NaN"),
+        "flux": (values["flux"] > 0, "above 0; to drop a frame, set its counts to NaN"),
+        "reference": (np.isin(values["reference"], (0, 1)), "0 or 1"),
+        "roll": (True, "a finite number of degrees"),
+        "jitter": (values["jitter"] >= 0, "finite and not negative, as a variance is"),
+    }
+    for name, (holds, rule) in rules.items():
+        if (wrong := ~(holds & np.isfinite(values[name]))).any():
+            raise InputError(
+                f"{source}'{name}' is {values[name][wrong][0]:g} in frame {np.argwhere(wrong)[0, 0]}. "
+                f"It must be {rule}."
+            )
+    return Conditions(**values | {"reference": values["reference"] != 0})
+
+
+def check_wavelengths(wavelengths: np.ndarray, source: str = "") -> np.ndarray:
+    if not (np.isfinite(wavelengths) & (wavelengths > 0)).all() or len(set(wavelengths)) < len(wavelengths):
+        raise InputError(f"{source}wavelengths must be positive and all different, one for each band.")
+    return wavelengths

@@ -1,0 +1,89 @@
+"""Images and keywords from FITS files."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from hcil_sim.core.errors import InputError
+from hcil_sim.core.stored import Stored, choose
+
+
+def _open(path: Path) -> fits.HDUList:
+    return fits.open(path, memmap=False, do_not_scale_image_data=True)
+
+
+def _chosen(units: fits.HDUList, path: Path, name: str | None) -> list[int]:
+    """The image that `name` means, or all the extensions that share it, in the order of their versions."""
+    images = {str(i): unit for i, unit in enumerate(units) if unit.is_image and unit.shape}
+    if name in images:
+        return [int(name)]
+    titles = {index: unit.name.upper() or index for index, unit in images.items()}
+    title = choose(path, name and name.upper(), list(dict.fromkeys(titles.values())))
+    chosen = sorted(
+        (int(index) for index in images if titles[index] == title), key=lambda index: units[index].ver
+    )
+    versions = [units[index].ver for index in chosen]
+    for version, following in zip(versions, versions[1:]):
+        if len(set(versions)) > 1 and following != version + 1:
+            raise InputError(
+                f"{path}: {title} goes from version {version} to {following}, so a frame is missing or "
+                "repeated. Restore it, or put a frame of NaN in its place."
+            )
+    return chosen
+
+
+def _values(unit: Any, part: slice) -> np.ndarray:
+    """Scaled here, since some versions of astropy pass over BLANK."""
+    raw = np.asarray(
+        unit.section[part] if part != slice(None) and hasattr(unit, "section") else unit.data[part]
+    )
+    scale, zero, blank = unit.header.get("BSCALE", 1), unit.header.get("BZERO", 0), unit.header.get("BLANK")
+    missing = raw == blank if raw.dtype.kind in "iu" and blank is not None else np.False_
+    if (scale, zero) == (1, 0) and not missing.any():
+        return raw
+    if (scale, zero, raw.dtype.itemsize) == (1, 2**63, 8):  # Flags, whose low bits a float would lose.
+        return np.where(missing, np.nan, raw.astype(np.uint64) + np.uint64(zero))
+    values = raw * (np.float32 if raw.dtype.itemsize <= 2 else np.float64)(scale) + float(zero)
+    return np.where(missing, np.nan, values)
+
+
+def open_fits(path: Path, name: str | None) -> Stored:
+    with _open(path) as units:
+        chosen = _chosen(units, path, name)
+        shapes = {index: tuple(units[index].shape) for index in chosen}
+    if len(set(shapes.values())) > 1:
+        raise InputError(f"{path}: the extensions named {name} differ in shape. Give one by its number.")
+    if len(chosen) == 1:
+        return Stored(shapes[chosen[0]], partial(_read_image, path, chosen[0]))
+    return Stored((len(chosen), *shapes[chosen[0]]), partial(_read_frames, path, chosen), 0, True)
+
+
+def _read_image(path: Path, index: int, part: slice) -> np.ndarray:
+    with _open(path) as units:
+        return _values(units[index], part)
+
+
+def _read_frames(path: Path, indices: list[int], part: slice) -> np.ndarray:
+    with _open(path) as units:
+        return np.stack([_values(units[index], slice(None)) for index in indices[part]])
+
+
+def read_keyword(path: Path, name: str | None, key: str) -> list[float]:
+    """A number for each image that `name` means, from its header or else the primary one."""
+    with _open(path) as units:
+        values = [
+            units[index].header.get(key, units[0].header.get(key)) for index in _chosen(units, path, name)
+        ]
+    for value in values:
+        if value is None:
+            raise InputError(
+                f"{path} has no value for {key} in the counts' header or the primary one. Check the keyword."
+            )
+        try:
+            float(value)
+        except (TypeError, ValueError):
+            raise InputError(f"{path}: {key} is {value!r}, not a number. Give the values in a file.") from None
+    return [float(value) for value in values]

@@ -1,0 +1,172 @@
+"""Reading a history file. Small datasets are checked on opening, large ones as they are read."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from hcil_sim.core.conditions import PER_FRAME, Detector, check_conditions, check_detector, check_wavelengths
+from hcil_sim.core.errors import InputError, require_dimensions, require_size
+from hcil_sim.core.hdf5 import CheckedFile, Format, Shape
+from hcil_sim.core.prior import Prior, require_covariance
+from hcil_sim.core.sky import read_sky
+
+HISTORY = Format("hcil-history", 2, "`hcil-estimate import` or `hcil-sim run`")
+ALL = slice(None)
+_JACOBIAN_ROWS = 1024
+_DETECTOR = ("detector/excess_noise", "detector/counting_reads", "detector/saturation")
+FORMAT_1 = (
+    *("counts", "commands", "jacobian", "dark_current", "read_noise", "reference_intensity"),
+    *("mask", "psf", "photons_per_contrast", "ekf/field", "ekf/incoherent"),
+    *(f"prior/{name}" for name in Prior._fields),
+)
+FORMAT_2 = ("wavelengths", *PER_FRAME, "actuator_mask", *_DETECTOR)
+
+
+def oldest_version(names: Iterable[str]) -> int:
+    """The oldest format that knows all those datasets."""
+    return 2 if set(names) & set(FORMAT_2) else 1
+
+
+class History(CheckedFile):
+    """An observation of T frames, N pixels, A actuators and L wavelengths, optionally cut to its first frames.
+
+    It has no accessor for `truth/`: scoring code asks for that by name.
+    """
+
+    def __init__(self, path: Path | h5py.File, frames: int | None = None) -> None:
+        self._first = frames
+        super().__init__(path, HISTORY)
+
+    def _validate(self) -> None:
+        stored, self.pixels = self.shape("counts", (None, None))
+        self.actuators = self.shape("commands", (stored, None))[1]
+        require_dimensions(stored, self.pixels, self.actuators, str(self.path))
+        self._read_bands()
+        if self._first is not None and self._first > stored:
+            raise InputError(f"{self.path} has only {stored} frames. Lower --frames from {self._first}.")
+        self.frames = self._first or stored
+        rows, banded = (stored + 1, self.pixels), (stored + 1, self.bands, self.pixels)
+        if "ekf/field" in self:
+            self.shape("ekf/field", *([banded] if self.bands > 1 else [rows, banded]), kinds="c")
+        if "ekf/incoherent" in self:
+            self.shape("ekf/incoherent", rows)
+        self.dark_current = self._per_pixel("dark_current")
+        self.read_noise = self._per_pixel("read_noise") if "read_noise" in self else np.zeros(self.pixels)
+        self.reference_intensity = self.optional("reference_intensity", (self.pixels,), finite=False)
+        self.sky = read_sky(self, self.pixels)
+        self.drift_covariance = self._covariance("prior/drift_covariance")
+        self.initial_covariance = self._covariance("prior/initial_covariance")
+        self.drift_mean, self.initial_mean = self._mean("prior/drift_mean"), self._mean("prior/initial_mean")
+        self.detector, self.actuator_mask = self._read_detector(), self._read_actuator_mask()
+        given = {
+            name: self.required(name, (stored,), *[(stored, None)] * (name == "jitter"), finite=False)
+            for name in PER_FRAME
+            if self._holds(name)
+        }
+        self.conditions = check_conditions(given, stored, f"{self.path}: ").select(slice(self.frames))
+        for start in range(0, self.pixels, _JACOBIAN_ROWS):
+            if not np.isfinite(self.jacobian(slice(start, start + _JACOBIAN_ROWS))).all():
+                raise self.fault("'jacobian' is not finite", "Replace its NaN and infinite values.")
+
+    def _holds(self, name: str) -> bool:
+        """In format 1 the names of format 2 were free for other uses, so there they mean nothing."""
+        return self.version >= 2 and name in self
+
+    @property
+    def unread(self) -> list[str]:
+        """Datasets that would count if the file were marked as format 2."""
+        return [name for name in FORMAT_2 if name in self and not self._holds(name)]
+
+    @property
+    def in_use(self) -> list[str]:
+        """The datasets of format 2 that change what the counts mean."""
+        return [*["wavelengths"] * (self.bands > 1), *self.conditions.in_use, *self.detector.in_use]
+
+    def _read_bands(self) -> None:
+        table = (self.pixels, self.actuators)
+        shape = self.shape("jacobian", table, (None, *table), kinds="c")
+        require_size(shape, f"{self.path}: the Jacobian")
+        self.bands = shape[0] if len(shape) == 3 else 1
+        self.wavelengths = np.ones(1)
+        if self.bands != 1 and self.version < 2:
+            raise self.fault("a Jacobian of several wavelengths needs format 2", "Set format_version to 2.")
+        if self.bands != 1 or self._holds("wavelengths"):
+            stored = self.required("wavelengths", (max(self.bands, 1),), *[()] * (self.bands == 1))
+            self.wavelengths = check_wavelengths(stored.ravel(), f"{self.path}: ")
+
+    def _read_detector(self) -> Detector:
+        excess, reads = (
+            self.required(name, (), (1,)).item() if self._holds(name) else plain
+            for name, plain in zip(_DETECTOR, (1, 0))
+        )
+        if self._holds(_DETECTOR[1]) and reads < 1:
+            raise self.fault(f"'{_DETECTOR[1]}' is {reads:g}", "Give 1 or more, or leave it out.")
+        full = (
+            self._per_pixel(_DETECTOR[2], False) if self._holds(_DETECTOR[2]) else np.full(self.pixels, np.inf)
+        )
+        return check_detector(excess, reads, full, self.read_noise, f"{self.path}: ")
+
+    def _read_actuator_mask(self) -> np.ndarray | None:
+        if not self._holds("actuator_mask"):
+            return None
+        mask = self.required("actuator_mask", (None, None, None), (None, None)) != 0
+        if mask.sum() != self.actuators:
+            raise self.fault(f"'actuator_mask' has {mask.sum()} true entries for {self.actuators} actuators")
+        return mask.reshape(-1, *mask.shape[-2:])
+
+    def _per_pixel(self, name: str, finite: bool = True) -> np.ndarray:
+        shapes: tuple[Shape, ...] = ((), (1,), (self.pixels,))
+        values = self.required(name, *shapes, finite=finite)
+        if (values < 0).any():
+            raise self.fault(f"'{name}' is negative", "Give zero or more.")
+        return np.broadcast_to(values, self.pixels)
+
+    def _covariance(self, name: str) -> np.ndarray | None:
+        covariance = self.optional(name, (self.pixels, 2, 2))
+        if covariance is not None:
+            require_covariance(covariance, f"{self.path}: '{name}'")
+        return covariance
+
+    def _mean(self, name: str) -> np.ndarray:
+        mean = self.optional(name, (self.pixels, 2))
+        return np.zeros((self.pixels, 2)) if mean is None else mean
+
+    def counts(self, pixels: slice = ALL, frames: slice = ALL) -> np.ndarray:
+        """(T, n) photons in single precision; NaN is a missing sample."""
+        counts = self.read("counts", (slice(*frames.indices(self.frames)), pixels)).astype(np.float32)
+        if np.isinf(counts).any():
+            raise self.fault("'counts' has infinite values", "Mark missing samples with NaN.")
+        self.detector.require_possible(counts, str(self.path))
+        return counts
+
+    def jacobian(self, pixels: slice = ALL) -> np.ndarray:
+        """(L, n, A) complex field per unit command."""
+        rows = self.read("jacobian", (..., pixels, ALL)).astype(np.complex64, copy=False)
+        return rows.reshape(self.bands, -1, self.actuators)
+
+    @cached_property
+    def commands(self) -> np.ndarray:
+        """(T, A)."""
+        return self.commands_in(slice(0, self.frames))
+
+    def commands_in(self, frames: slice) -> np.ndarray:
+        """(t, A). A frame with no counts may lack its command, which is then taken as zero."""
+        frames = slice(*frames.indices(self.frames))
+        commands = self.read("commands", frames).astype(np.float32, copy=False)
+        for frame in frames.start + np.flatnonzero(~np.isfinite(commands).all(axis=1)):
+            if not np.isnan(self.counts(frames=slice(frame, frame + 1))).all():
+                raise self.fault(
+                    f"'commands' is not finite in frame {frame}",
+                    "Supply that command, or drop the frame by setting its counts to NaN.",
+                )
+            commands[frame - frames.start] = 0
+        return commands
+
+    def trace(self, name: str, pixels: slice) -> np.ndarray | None:
+        """(T+1, n) of the online filter's `incoherent` or, in one wavelength, `field`; None if not recorded."""
+        if f"ekf/{name}" not in self:
+            return None
+        return self.read(f"ekf/{name}", (slice(self.frames + 1), ..., pixels)).reshape(self.frames + 1, -1)

@@ -1,0 +1,111 @@
+"""Writing files so that a failure leaves no half-written output and loses no earlier one."""
+
+import io
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from hcil_sim.core.errors import InputError
+
+
+def require_writable(path: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
+    """Refuse an output that cannot or may not be written, before any work is spent on it."""
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: the folder {path.parent} does not exist. Create it first.")
+    if not path.exists():
+        return
+    if not path.is_file():
+        raise InputError(f"{path} is not a regular file. Give the output another name.")
+    if any(source.exists() and path.samefile(source) for source in inputs):
+        raise InputError(f"{path} is also an input. Give the output another name.")
+    if not force:
+        raise InputError(f"{path} exists. Pass --force to replace it.")
+
+
+def require_space(path: Path, size: int) -> None:
+    """Refuse an output of `size` bytes that the disk cannot hold."""
+    free = shutil.disk_usage(path.parent).free
+    if size > free:
+        raise InputError(
+            f"{path} needs {size / 1e6:,.0f} MB but the disk has {free / 1e6:,.0f} MB free. "
+            "Free some space or write elsewhere."
+        )
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a temporary name beside `path`, which takes the place of `path` if the block succeeds."""
+    temporary = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        yield temporary
+        os.replace(temporary, path)
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written: {error.strerror or error}. "
+            "Check the free disk space and the folder's permissions, or write elsewhere."
+        ) from None
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+class _Sink(io.FileIO):
+    """Keeps write errors from the HDF5 library, which can crash while closing a file after one."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        remaining = memoryview(data).cast("B")
+        size = len(remaining)
+        try:
+            while len(remaining) and self.error is None:
+                remaining = remaining[super().write(remaining) :]
+        except OSError as error:
+            self.error = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = error
+            return 0
+
+    def raise_error(self) -> None:
+        if self.error is not None:
+            raise self.error
+
+
+class OutputFile(h5py.File):
+    """An HDF5 file whose `flush` raises any write error met so far."""
+
+    def __init__(self, sink: _Sink, mode: str) -> None:
+        super().__init__(sink, mode)
+        self._sink = sink
+
+    def flush(self) -> None:
+        super().flush()
+        self._sink.raise_error()
+
+
+@contextmanager
+def open_hdf5_output(path: Path, existing: bool = False) -> Iterator[OutputFile]:
+    """Create an HDF5 file at exactly `path`, or go on with an `existing` one."""
+    with _Sink(path, "r+" if existing else "w+") as sink:
+        try:
+            with OutputFile(sink, "r+" if existing else "w") as file:
+                yield file
+        finally:
+            sink.raise_error()
+
+
+@contextmanager
+def create_hdf5(path: Path) -> Iterator[OutputFile]:
+    """Create an HDF5 file that appears at `path` only when it is whole."""
+    with replacing(path) as temporary, open_hdf5_output(temporary) as file:
+        yield file

@@ -1,0 +1,18 @@
+"""Guards against zero that do not depend on any unit."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def ratio(top: ArrayLike, bottom: ArrayLike) -> Any:
+    """Their quotient, and zero where there is nothing to divide by."""
+    return np.divide(top, np.where(np.equal(bottom, 0), np.inf, bottom))
+
+
+def floored(values: ArrayLike, share: float = 1e-12) -> Any:
+    """No less than that share of the largest. If none is positive there is no scale, and the share itself
+    serves.
+    """
+    return np.maximum(values, share * (float(np.max(values, initial=0)) or 1))

@@ -1,0 +1,35 @@
+"""The one rule for significance.
+
+A test states the chance, in a run without the effect, that it may find it all the same, and the number of looks
+that it takes. Each look gets an equal share of that chance, and the threshold follows.
+"""
+
+import numpy as np
+from scipy.special import chdtri, ndtri
+
+TO_EXTEND = 1e-4
+"""The chance allowed to a test that adds an unknown to the model. A needless one costs little."""
+TO_CORRECT = 1e-6
+"""To one that moves the estimate, or slows the fit."""
+TO_ACCUSE = 1e-8
+"""To one that names a fault or discards data. Their statistics have heavier tails than the normal's."""
+
+
+def threshold(chance: float, looks: float = 1) -> float:
+    """In standard deviations. A test with two sides takes two looks."""
+    return float(-ndtri(chance / max(looks, 1)))
+
+
+def chi_square_threshold(chance: float, freedom: float, looks: float = 1) -> float:
+    return float(chdtri(freedom, chance / max(looks, 1)))
+
+
+def singular_threshold(
+    chance: float, rows: np.ndarray | int, columns: np.ndarray | int, looks: float = 1
+) -> np.ndarray:
+    """For the largest singular value of a table of unit noise, by the tail of the Tracy-Widom distribution."""
+    widths = 3.0
+    for _ in range(8):
+        widths = (1.5 * np.log(looks / (4 * np.sqrt(np.pi) * widths**0.75 * chance))) ** (2 / 3)
+    a, b = np.sqrt(rows), np.sqrt(columns)
+    return a + b + widths / 2 * np.cbrt(1 / a + 1 / b)

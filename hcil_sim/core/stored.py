@@ -1,0 +1,77 @@
+"""An array that stays on disk until a part of it is asked for."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from hcil_sim.core.errors import InputError, require_size
+
+_VALUES_AT_ONCE = 2**24
+
+
+class Stored(NamedTuple):
+    shape: tuple[int, ...]
+    read: Callable[[slice], np.ndarray]
+    """A slice along the slow axis."""
+    slow: int = 0
+    """The axis that changes slowest in the file."""
+    stacked: bool = False
+    """Whether axis 0 is known to be time, because each frame was stored apart."""
+
+    def whole(self, source: str) -> np.ndarray:
+        require_size(self.shape, source)
+        return self.read(slice(None))
+
+    def parts(self) -> Iterator[tuple[slice, np.ndarray]]:
+        length = self.shape[self.slow]
+        step = max(_VALUES_AT_ONCE * length // math.prod(self.shape), 1)
+        for start in range(0, length, step):
+            yield (part := slice(start, min(start + step, length))), self.read(part)
+
+    def transposed(self) -> "Stored":
+        return Stored(self.shape[::-1], lambda part: self.read(part).T, max(len(self.shape) - 1 - self.slow, 0))
+
+    def squeezed(self) -> "Stored":
+        """Without the axes of length 1 that FITS and MATLAB add, down to a table."""
+        spare = [axis for axis in reversed(range(self.stacked, len(self.shape))) if self.shape[axis] == 1]
+        spare = spare[: max(len(self.shape) - 2, 0)]
+        if self.slow in spare:
+            return in_memory(self.whole("The array").squeeze(tuple(spare)))
+        shape = tuple(length for axis, length in enumerate(self.shape) if axis not in spare)
+        slow = self.slow - sum(axis < self.slow for axis in spare)
+        return Stored(shape, lambda part: self.read(part).squeeze(tuple(spare)), slow, self.stacked)
+
+
+def in_memory(values: np.ndarray) -> Stored:
+    return Stored(values.shape, lambda part: values[part] if values.ndim else values)
+
+
+def stack(frames: Sequence[Callable[[], np.ndarray]], names: Sequence[object]) -> Stored:
+    """Frames of one shape, each read when it is needed."""
+    first = frames[0]().shape
+
+    def frame(index: int) -> np.ndarray:
+        if (values := frames[index]()).shape != first:
+            raise InputError(
+                f"{names[index]} has shape {values.shape}, but {names[0]} has {first}. "
+                "Give the frames of one observation."
+            )
+        return np.atleast_1d(np.squeeze(values))
+
+    shape = tuple(length for length in first if length != 1) or (1,)
+    return Stored(
+        (len(frames), *shape), lambda part: np.stack([frame(i) for i in range(len(frames))[part]]), 0, True
+    )
+
+
+def choose(path: Path, name: str | None, names: Sequence[str]) -> str:
+    """The array called `name`, or the file's only one."""
+    if name is None and len(names) == 1:
+        return names[0]
+    if name is not None and name in names:
+        return name
+    fault = f"holds {len(names)} arrays" if name is None else f"has no array {name!r}"
+    raise InputError(f"{path} {fault}. Write {path}:NAME, with NAME one of: {', '.join(names[:30]) or 'none'}.")

@@ -1,1 +1,0 @@
-"""The history file, and the reading, writing and refusing that both commands share."""
