@@ -13,8 +13,7 @@ import numpy as np
 from estimator_tf.baselines import estimates as baselines
 from estimator_tf.compute.checkpoints import Checkpoints, fingerprint, flattened
 from estimator_tf.compute.scheduling import solve_blocks
-from estimator_tf.compute.sweeps import sweeper
-from estimator_tf.compute.workers import cluster_workers, local_workers
+from estimator_tf.compute.workers import cluster_workers, local_workers, sweeper
 from estimator_tf.diagnostics.diagnosis import diagnose
 from estimator_tf.diagnostics.outcome import outcome_of
 from estimator_tf.diagnostics.verdict import judge

@@ -9,10 +9,14 @@ import pytest
 from astropy.io import fits
 from scipy.io import savemat
 
+import estimator_tf
+from estimator_tf.low_rank.inference import run
+from estimator_tf.low_rank.terms import term
 from hcil_sim import MaintenanceController
 from synthetic import DARK, MASK, PIXELS, PLANET_AT, as_matlab_walks, hcil_estimate, images, observe, read
 
-PAGE = (Path(__file__).parents[1] / "docs" / "own-data.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[1] / "docs"
+PAGE = (DOCS / "own-data.md").read_text(encoding="utf-8")
 FOREIGN, BENCH, BENCH_IMPORT = re.findall(r"```\w+\n(.*?)```", PAGE, re.DOTALL)
 
 
@@ -38,7 +42,7 @@ def test_foreign_arrays_to_fits(tmp_path, monkeypatch):
 
 def test_the_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page, names = (Path(__file__).parents[1] / "docs" / "python.md").read_text(encoding="utf-8"), {}
+    page, names = (DOCS / "python.md").read_text(encoding="utf-8"), {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
     best = names["result"].candidates()[0]
     assert (best.x, best.y, best.flux) == pytest.approx((5, 1, 0.3), abs=0.15)
@@ -57,3 +61,12 @@ def test_driving_a_bench(tmp_path, monkeypatch):
     assert "Warning" not in run_commands(BENCH_IMPORT)
     assert read("history.h5")["counts"].shape == (2000, PIXELS)
     assert np.median(np.abs(MaintenanceController.load("controller.h5").field - 0.5)) < 0.3
+
+
+def test_the_term_of_the_architecture_page_joins_the_fit(monkeypatch):
+    page, names = (DOCS / "architecture.md").read_text(encoding="utf-8"), vars(term).copy()
+    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], names)
+    monkeypatch.setattr(run, "TERMS", (*run.TERMS, names["Ageing"]))
+    data = observe()
+    data["commands"] /= np.linspace(0.95, 1.05, len(data["commands"]))[:, None]
+    assert 0.01 < estimator_tf.fit(data).attributes["ageing"] < 0.05

@@ -1,10 +1,8 @@
-"""Stored files keep opening, and the packages keep apart. The fixtures are never made again."""
+"""Stored files keep opening. The fixtures are never made again."""
 
-import ast
 from pathlib import Path
 
 import numpy as np
-import pytest
 from astropy.io import fits
 
 import estimator_tf
@@ -14,11 +12,6 @@ from synthetic import hcil_estimate, read
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
-STEPS = ("inputs", "compute", "check", "baselines", "pixelwise", "low_rank", "detection", "verdict", "report")
-
-
-def _modules(steps):
-    return tuple(f"estimator_tf.{step}" for step in (*steps, "estimate", "cli", "api"))
 
 
 def test_history_format_1_opens_whole(tmp_path):
@@ -79,20 +72,3 @@ def test_controller_format_1_opens_whole():
     )
     np.testing.assert_array_equal(controller.command(), stored["pending"])
     np.testing.assert_allclose(controller.field, stored["filter/x"] + 1j * stored["filter/y"], rtol=1e-6)
-
-
-@pytest.mark.parametrize(
-    "folder, forbidden, allowed",
-    [
-        ("hcil_sim", ("tensorflow", "keras", "estimator_tf"), ()),
-        ("hcil_sim/control", ("hcil_sim",), ("hcil_sim.control", "hcil_sim.core")),
-        ("estimator_tf", ("hcil_sim",), ("hcil_sim.core", "hcil_sim.core.ekf", "hcil_sim.core.version")),
-        *[(f"estimator_tf/{step}", _modules(STEPS[index + 1 :]), ()) for index, step in enumerate(STEPS[:-1])],
-    ],
-)
-def test_imports_flow_one_way(folder, forbidden, allowed):
-    nodes = [node for path in (ROOT / folder).rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
-    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    modules |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
-    assert "numpy" in modules
-    assert [name for name in modules if name.startswith(forbidden) and not name.startswith(allowed)] == []

@@ -1,7 +1,6 @@
 """Running one function over all blocks of frames, round after round."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
 from estimator_tf.compute.threads import in_threads
@@ -50,15 +49,3 @@ class LocalSweeper:
         if self._bytes < _CACHE_BYTES:
             self._cache[index] = block
         return block
-
-
-@contextmanager
-def sweeper(address: str | None) -> Iterator[Sweeper]:
-    """On the Dask cluster at that address, or else on this machine."""
-    if address is None:
-        yield LocalSweeper()
-        return
-    from estimator_tf.compute.cluster import ClusterSweeper, connect
-
-    with connect(address) as cluster:
-        yield ClusterSweeper(cluster)

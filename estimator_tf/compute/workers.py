@@ -5,8 +5,9 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from estimator_tf.compute.cluster import connect
+from estimator_tf.compute.cluster import ClusterSweeper, connect
 from estimator_tf.compute.runtime import THREADS
+from estimator_tf.compute.sweeps import LocalSweeper, Sweeper
 
 
 class Workers(NamedTuple):
@@ -33,3 +34,13 @@ def cluster_workers(address: str) -> Iterator[Workers]:
     """Each task carries its block, so workers need no shared disk and Dask can redo a lost one."""
     with connect(address) as cluster:
         yield Workers(cluster.client.get_executor(pure=False), lambda: sum(cluster.workers().values()) + 1)
+
+
+@contextmanager
+def sweeper(address: str | None) -> Iterator[Sweeper]:
+    """On the Dask cluster at that address, or else on this machine."""
+    if address is None:
+        yield LocalSweeper()
+        return
+    with connect(address) as cluster:
+        yield ClusterSweeper(cluster)

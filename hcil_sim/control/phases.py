@@ -8,10 +8,8 @@ import numpy as np
 from scipy.linalg import solve
 
 from hcil_sim.core.jacobian import Span
-from hcil_sim.core.significance import threshold
+from hcil_sim.core.significance import FIVE_SIGMA, threshold
 
-_FALSE_CORRECTION = 2.8665e-7
-"""The chance of one at each look, of which an endless loop takes any number."""
 _SHORTEST, _LONGEST = 100, 1000
 """Frames of evidence. It is judged at multiples of the first, and forgotten at the second."""
 
@@ -45,7 +43,7 @@ class ActuatorPhases:
         frames, information, agreement, variance = self._sums
         if frames % _SHORTEST:
             return False
-        if wrong := bool(agreement > threshold(_FALSE_CORRECTION) * np.sqrt(variance)):
+        if wrong := bool(agreement > threshold(FIVE_SIGMA) * np.sqrt(variance)):
             self.phases = self.phases + self._step(information, agreement)
         if wrong or frames >= _LONGEST:
             self._evidence[:], self._sums[:] = 0, 0

@@ -13,6 +13,8 @@ TO_CORRECT = 1e-6
 """To one that moves the estimate, or slows the fit."""
 TO_ACCUSE = 1e-8
 """To one that names a fault or discards data. Their statistics have heavier tails than the normal's."""
+FIVE_SIGMA = 2.8665e-7
+"""To one that is made again and again, each time with a small effect of its own."""
 
 
 def threshold(chance: float, looks: float = 1) -> float:

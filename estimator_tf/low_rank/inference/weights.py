@@ -5,7 +5,7 @@ import numpy as np
 from estimator_tf.low_rank.data.observation import Observation
 from estimator_tf.low_rank.model.state import Measured
 from hcil_sim.core.scales import floored
-from hcil_sim.core.significance import TO_EXTEND, threshold
+from hcil_sim.core.significance import FIVE_SIGMA, threshold
 
 _LEAST = 1e-4
 
@@ -24,5 +24,5 @@ def pixel_weights(observation: Observation, at: Measured) -> np.ndarray:
         np.minimum(3 * photons / (detector.counting_reads or np.inf), 20)
     )
     scatter = np.sqrt((2 + 3 * rare) / samples)
-    allowed = max(np.median(misfit[usable]), 1) * (1 + threshold(TO_EXTEND, len(samples)) * scatter)
+    allowed = max(np.median(misfit[usable]), 1) * (1 + threshold(FIVE_SIGMA) * scatter)
     return np.clip(allowed / floored(misfit), _LEAST, 1)

@@ -79,6 +79,8 @@ class Expectation(NamedTuple):
     """Its root, kept from zero."""
     covaried: Array
     """(N, 2L, t) P F."""
+    quartic: tuple[Array, Array]
+    """(N, k) and (k, t) factors of the part of the variance that goes as P²."""
 
 
 class Samples(NamedTuple):
@@ -127,8 +129,8 @@ class Model:
         covaried = xp.apply(covariance, self.field)
         spread = xp.dot(self.field, covaried)
         spread *= 4 * self.star * scale
-        spread += xp.product(inner(covariance, covariance), 2 * scale**2)
-        return Expectation(mean, spread, xp.sqrt(abs(spread) + self._least_spread), covaried)
+        spread += xp.product(*(quartic := (inner(covariance, covariance), 2 * scale**2)))
+        return Expectation(mean, spread, xp.sqrt(abs(spread) + self._least_spread), covaried, quartic)
 
     def costs(self, expected: Expectation) -> Array:
         """Those of `evaluate`, with less work."""

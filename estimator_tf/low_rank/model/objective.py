@@ -73,7 +73,10 @@ def measure(instrument: Instrument, block: Block, pixels: Pixels, frames: Frames
         earlier_cost=earlier_costs[0] if earlier_costs else cost,
         samples=over_frames(informative)[:, 0],
         misfit=inner(xp.minimum(score**2 * reciprocal(weight), _LARGEST_SQUARE), informative)[:, 0],
-        by_spread=inner(curvature, expected.spread)[:, 0],
+        by_spread=(
+            inner(curvature, expected.spread)
+            + inner(xp.product(curvature, xp.swap(expected.quartic[1])), expected.quartic[0])
+        )[:, 0],
         by_pixel=xp.concatenate(by_pixel, 1),
         fisher=slopes @ xp.swap(slopes),
     )

@@ -103,10 +103,9 @@ class Phases(Term):
         phases = phases if started else np.zeros((self._functions.shape[1], response.shape[1]))
         pulls, known = self._evidence(response, gradient, information)
         turns = np.exp(1j * self._functions @ phases)
-        slopes = -np.imag(turns * pulls)
-        if not started and not self._vary(slopes, known, least_variance(now, _WORTH)):
+        if not started and not self._vary(-pulls.imag, known, least_variance(now, _WORTH)):
             return step
-        slope, known = self._functions.T @ slopes, self._functions.T**2 @ known
+        slope, known = self.slope(phases, pulls), self._functions.T**2 @ known
         precision = 1 / _variances(known * phases - slope, known)[:, None]
         change = -(slope + precision * phases) / (known + precision)
         # Actuators that are dithered together share their evidence, and then this step is too long.
@@ -131,6 +130,10 @@ class Phases(Term):
         return light, Findings(
             gain_variance=(6 / np.pi**2 * float(np.sum(phases**2)) / max(phases.size, 1)) ** 2
         )
+
+    def slope(self, phases: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+        """(R, A) the cost's by the phases, from those of `_evidence`."""
+        return -self._functions.T @ np.imag(np.exp(1j * self._functions @ phases) * pulls)
 
     def _evidence(
         self, response: np.ndarray, gradient: np.ndarray, information: np.ndarray

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from estimator_tf.low_rank import fit
+from estimator_tf.low_rank.terms import drift
 from synthetic import PIXELS, estimate, hcil_estimate, median_error, observe, oracle_error
 
 
@@ -10,17 +10,15 @@ def scores(result, data):
 
 
 @pytest.mark.parametrize(
-    "drift, most", [("walk", 1.2), ("thermal", 1.2), ("actuators", 1.3), ("independent", 1.5)]
+    "kind, most", [("walk", 1.2), ("thermal", 1.2), ("actuators", 1.3), ("independent", 1.5)]
 )
-def test_error_is_near_the_oracles_and_sigma_is_honest(tmp_path, drift, most):
-    runs = [
-        (estimate(tmp_path, data, "low-rank"), data) for data in (observe(seed, drift) for seed in range(3))
-    ]
+def test_error_is_near_the_oracles_and_sigma_is_honest(tmp_path, kind, most):
+    runs = [(estimate(tmp_path, data, "low-rank"), data) for data in (observe(seed, kind) for seed in range(3))]
     z = np.concatenate([scores(*run) for run in runs])
     assert 0.7 < np.mean([median_error(r["incoherent"], data) / oracle_error(data) for r, data in runs]) < most
     assert 0.92 < np.mean(np.abs(z) < 1.96) < 0.98
     assert abs(np.median(z)) < 0.3
-    if drift == "walk":
+    if kind == "walk":
         assert not any(result["warnings"] for result, _ in runs)
         assert [result["rank"] for result, _ in runs] == [5, 5, 5]
 
@@ -97,13 +95,15 @@ def test_a_lone_speckle_outside_the_span_is_no_planet(tmp_path):
 
 
 def test_a_step_that_is_far_too_long_is_shortened(tmp_path, monkeypatch):
-    data, step_drift = observe(), fit.step_drift
+    data, smooth = observe(), drift.smooth_coefficients
 
     def overlong(*arguments):
-        step = step_drift(*arguments)
-        return step._replace(change=30 * step.change, toll=30 * step.toll, curvature=30 * step.curvature)
+        step = smooth(*arguments)
+        return step._replace(
+            change=30 * step.change, prior_rise=30 * step.prior_rise, curvature=30 * step.curvature
+        )
 
-    monkeypatch.setattr(fit, "step_drift", overlong)
+    monkeypatch.setattr(drift, "smooth_coefficients", overlong)
     assert median_error(estimate(tmp_path, data, "low-rank")["incoherent"], data) < 1.3 * oracle_error(data)
 
 

@@ -172,7 +172,7 @@ def test_links_and_virtual_datasets_are_followed_or_refused(tmp_path):
 
 def test_hdf5_2s_complex_type_is_read_or_names_the_upgrade():
     try:
-        values = read_array(Path(__file__).parents[1] / "fixtures" / "native-complex.h5")
+        values = read_array(Path(__file__).parents[2] / "fixtures" / "native-complex.h5")
     except InputError as error:
         assert "Upgrade to an h5py built on HDF5 2.0" in str(error) and h5py.version.hdf5_version_tuple < (2,)
     else:

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from estimator_tf.compute.checkpoints import Checkpoints
-from estimator_tf.low_rank import fit
-from estimator_tf.low_rank.settling import SETTLED_PIXEL
+from estimator_tf.low_rank.inference import iterate, run
+from estimator_tf.low_rank.inference.stopping import SETTLED_PIXEL
+from estimator_tf.low_rank.terms import drift
 from synthetic import ACTUATORS, close_loop, estimate, hcil_estimate, median_error, observe, oracle_error, write
 
 FRAMES = 2000
@@ -31,7 +32,7 @@ def rounds(monkeypatch):
 def test_phases_that_walk_are_followed(tmp_path, rounds, seed):
     data, phases = outdated(seed, 0.5)
     result = estimate(tmp_path, data, "low-rank")
-    errors = rounds[-1]["progress.state.phases"][0] - phases.mean(axis=0)
+    errors = rounds[-1]["values.phases"][0] - phases.mean(axis=0)
     assert errors.std() < 0.15 * phases.mean(axis=0).std()
     assert abs(result["jacobian_gain"] - 1) < 2 * result["jacobian_gain_sigma"] < 0.02
     assert median_error(result["incoherent"], data) < 1.2 * oracle_error(data)
@@ -42,21 +43,21 @@ def test_phases_that_walk_are_followed(tmp_path, rounds, seed):
 def test_a_jacobian_that_stays_gets_no_phases(tmp_path, rounds, gains):
     data = observe(frames=FRAMES)
     estimate(tmp_path, data | {"jacobian": gains * data["jacobian"]}, "low-rank")
-    assert rounds[-1]["progress.state.phases"].size == 0
+    assert rounds[-1]["values.phases"].size == 0
 
 
 def test_a_fit_with_phases_resumes(tmp_path, monkeypatch):
-    data, advance = outdated(1, 0.5)[0], fit.JointFit.advance
+    data, advance = outdated(1, 0.5)[0], run.iterate
     whole = estimate(tmp_path, data, "low-rank")
 
-    def interrupted(self):
-        if self.progress.rounds == 5:
-            assert self.progress.state.phases.any()
+    def interrupted(problem, at):
+        if at.state.progress.rounds == 5:
+            assert at.state.values["phases"].any()
             raise KeyboardInterrupt
-        advance(self)
+        return advance(problem, at)
 
     with monkeypatch.context() as patch:
-        patch.setattr(fit.JointFit, "advance", interrupted)
+        patch.setattr(run, "iterate", interrupted)
         files = (tmp_path / "history.h5", "-o", tmp_path / "result.h5")
         hcil_estimate("run", *files, "--method", "low-rank", "--force", fails=True)
     resumed = estimate(tmp_path, data, "low-rank")
@@ -65,20 +66,27 @@ def test_a_fit_with_phases_resumes(tmp_path, monkeypatch):
 
 
 def test_an_overflow_in_the_fit_ends_in_one_message(tmp_path, monkeypatch):
-    step_drift = fit.step_drift
-    monkeypatch.setattr(fit, "step_drift", lambda span, drift, *rest: step_drift(span, np.nan * drift, *rest))
+    smooth = drift.smooth_coefficients
+    monkeypatch.setattr(drift, "smooth_coefficients", lambda values, *rest: smooth(np.nan * values, *rest))
     history = write(tmp_path / "history.h5", observe())
     message = hcil_estimate("run", history, "-o", tmp_path / "result.h5", "--method", "low-rank", fails=True)
     assert "too large to fit" in message
 
 
 def test_shortened_steps_do_not_pass_for_a_settled_fit(tmp_path, monkeypatch):
-    data, take = outdated(1, 0.5)[0], fit.JointFit._take
+    data, take = outdated(1, 0.5)[0], iterate.take
     whole = estimate(tmp_path, data, "low-rank")
 
-    def shortened(self, step, length, moving):
-        return take(self, step, 1e-3 if 2 <= self.progress.rounds < 10 and not moving else length, moving)
+    def shortened(problem, at, step, length, moving, weights):
+        return take(
+            problem,
+            at,
+            step,
+            1e-3 if 2 <= at.state.progress.rounds < 10 and not moving else length,
+            moving,
+            weights,
+        )
 
-    monkeypatch.setattr(fit.JointFit, "_take", shortened)
+    monkeypatch.setattr(iterate, "take", shortened)
     slow = estimate(tmp_path, data, "low-rank")
     assert np.abs((slow["incoherent"] - whole["incoherent"]) / whole["sigma"]).max() < SETTLED_PIXEL

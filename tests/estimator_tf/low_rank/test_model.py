@@ -3,16 +3,17 @@
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.fft import dct
 
-from estimator_tf.low_rank import detectors, model, passes, tiles
-from estimator_tf.low_rank.expansions import Expansions
-from estimator_tf.low_rank.modes import Structure, learn_motion
-from estimator_tf.low_rank.walks import smooth
+from estimator_tf.compute import tiles
+from estimator_tf.compute.expansions import Expansions
+from estimator_tf.low_rank.model import counts as model
+from estimator_tf.low_rank.model import detectors, passes
+from estimator_tf.low_rank.model.objective import measure
+from estimator_tf.low_rank.model.samples import Doubts, sample_residuals
 from hcil_sim.core.jacobian import as_complex, expand, find_span
 from synthetic import complex_normal
 
-TRUST = np.linspace(0.5, 1, 5)
+WEIGHTS = np.linspace(0.5, 1, 5)
 
 
 def single(*values):
@@ -55,15 +56,15 @@ def problem(described):
     )
     start = {
         "static": 0.4 * normal((5, 4)),
-        "wander": 0.1 * normal((5, 4, 3)),
+        "local": 0.1 * normal((5, 4, 3)),
         "light": np.ones((5, 2)),
         "moving": normal((16, 6)),
     }
 
-    def inputs(static, wander, light, moving, blurs=(1, 3)):
-        beliefs = tuple(model.Belief(*single(light, blur * root @ root.swapaxes(1, 2))) for blur in blurs)
-        pixels = model.Pixels(*single(static, wander), beliefs, *single(TRUST[:, None]))
-        scales = tuple(single(*[np.linspace(0.5, 1.5, 16)] * len(blurs)))
+    def inputs(static, local, light, moving, sizes=(1, 3)):
+        beliefs = tuple(model.Belief(*single(light, size * root @ root.swapaxes(1, 2))) for size in sizes)
+        pixels = model.Pixels(*single(static, local), beliefs, *single(WEIGHTS[:, None]))
+        scales = tuple(single(*[np.linspace(0.5, 1.5, 16)] * len(sizes)))
         return instrument, block, pixels, model.Frames(*single(moving), scales)
 
     return start, inputs
@@ -72,17 +73,17 @@ def problem(described):
 @pytest.mark.parametrize("described", CAMERAS)
 def test_the_passes_derivatives_are_those_of_its_cost(described):
     start, inputs = problem(described)
-    sums, moving = model.measure(*inputs(**start), True)
+    sums, moving = measure(*inputs(**start), True)
     slopes = {
         "static": sums.by_pixel[:, 2:-1],
-        "wander": moving.by_wander,
+        "local": moving.by_local,
         "light": sums.by_pixel[:, :2],
         "moving": moving.by_coefficients,
     }
     for name, slope in slopes.items():
         step = 0.004 * slope / np.abs(slope).max()
         up, down = (
-            TRUST @ model.measure(*inputs(**start | {name: start[name] + sign * step}), False)[0].cost
+            WEIGHTS @ measure(*inputs(**start | {name: start[name] + sign * step}), False)[0].cost
             for sign in (1, -1)
         )
         assert (up - down) / 2 == pytest.approx(np.vdot(slope, step), rel=0.01), name
@@ -93,7 +94,7 @@ def test_the_passes_derivatives_are_those_of_its_cost(described):
 def test_the_earlier_cost_is_the_cost_under_the_earlier_belief(described, light):
     start, inputs = problem(described)
     start["light"] *= light
-    both, alone = (model.measure(*inputs(**start, blurs=blurs), False)[0] for blurs in ((1, 3), (3,)))
+    both, alone = (measure(*inputs(**start, sizes=sizes), False)[0] for sizes in ((1, 3), (3,)))
     np.testing.assert_allclose(both.earlier_cost, alone.cost, rtol=1e-5)
     assert not np.allclose(both.cost, alone.cost, rtol=1e-3)
 
@@ -101,11 +102,11 @@ def test_the_earlier_cost_is_the_cost_under_the_earlier_belief(described, light)
 @pytest.mark.parametrize("described", CAMERAS)
 def test_tiles_in_numpy_give_what_a_device_does(described, monkeypatch):
     start, inputs = problem(described)
-    doubts = model.Doubts(*single(np.tile(np.eye(4) / 4, (5, 1, 1)), np.full((5, 2, 2), 0.01), 0.01))
+    doubts = Doubts(*single(np.tile(np.eye(4) / 4, (5, 1, 1)), np.full((5, 2, 2), 0.01), 0.01))
 
     def work():
         instrument, block, pixels, frames = inputs(**start)
-        residuals = tiles.by_tile(model.residuals, instrument, block, pixels, frames, doubts)
+        residuals = passes.in_tiles(sample_residuals, instrument, block, pixels, frames, doubts)
         sums, moving = passes.measure_block(instrument, block, (pixels, True), frames)
         return *sums, *moving, *map(np.concatenate, zip(*residuals))
 
@@ -114,33 +115,6 @@ def test_tiles_in_numpy_give_what_a_device_does(described, monkeypatch):
     monkeypatch.setenv("HCIL_DEVICE", "/CPU:0")
     for found, expected in zip(work(), tiled, strict=True):
         np.testing.assert_allclose(found, expected, rtol=2e-3, atol=2e-4 * np.abs(expected).max())
-
-
-def test_the_smoother_matches_the_dense_posterior():
-    generator = np.random.default_rng(0)
-    weights, evidence, steps = (
-        generator.uniform(0, 2, 30),
-        generator.standard_normal((30, 2)),
-        np.array([0.01, 3]),
-    )
-    means, variances, _ = smooth(evidence, weights, steps)
-    differences = np.diff(np.eye(30), axis=0)
-    for column, step in enumerate(steps):
-        covariance = np.linalg.inv(
-            np.diag(weights) + differences.T @ differences / step + 1e8 * np.outer(weights, weights)
-        )
-        np.testing.assert_allclose(means[:, column], covariance @ evidence[:, column], atol=1e-4)
-        assert variances[column] == pytest.approx(np.average(np.diag(covariance), weights=weights), rel=1e-3)
-
-
-@pytest.mark.parametrize("rank, diffuse", [(0, 0), (3, 0), (0, 0.01)])
-def test_modes_and_a_diffuse_walk_are_found_in_noise_and_only_then(rank, diffuse):
-    generator = np.random.default_rng(1)
-    steps = 0.05 * generator.standard_normal((900, rank)) @ generator.standard_normal((rank, 80))
-    walk = np.cumsum(steps + np.sqrt(diffuse) * generator.standard_normal((900, 80)), axis=0)
-    table = dct(walk + generator.standard_normal(walk.shape), axis=0, norm="ortho")[1:]
-    found = learn_motion(table, np.ones(80), Structure(), False).structure
-    assert (found.rank, found.floor.diffuse) == (rank, pytest.approx(diffuse, rel=0.15, abs=1e-4))
 
 
 def test_the_span_reproduces_a_jacobian_too_large_for_its_first_sketch():

@@ -6,8 +6,8 @@ from astropy.io import fits
 
 import estimator_tf
 from estimator_tf.inputs.wording import percent
-from estimator_tf.low_rank.outcome import FrameSums
-from estimator_tf.low_rank.screening import bad_frames
+from estimator_tf.low_rank.inference.screening import bad_frames
+from estimator_tf.low_rank.model.residuals import FrameSums
 from synthetic import BRIGHT, as_matlab_walks, hcil_estimate, observe, pulls, write
 
 

@@ -15,7 +15,7 @@ from estimator_tf.compute import sweeps
 from estimator_tf.compute.checkpoints import Checkpoints
 from estimator_tf.compute.workers import cluster_workers
 from estimator_tf.inputs import samples
-from estimator_tf.low_rank import observation
+from estimator_tf.low_rank.data import observation
 from synthetic import estimate, hcil_estimate, observe, read, spawn, write
 
 
