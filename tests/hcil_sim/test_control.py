@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from hcil_sim import InputError, MaintenanceController
-from hcil_sim.control import ekf
 from hcil_sim.control.baselines import ProbeController
 from hcil_sim.control.efc import ModalJacobian, real_rows
 from hcil_sim.control.probing import design_probes, probe_field
+from hcil_sim.core import ekf
 from hcil_sim.core.prior import Prior
 from synthetic import ACTUATORS, DARK, PIXELS, close_loop, complex_normal, covariance_of, observe
 

@@ -89,7 +89,7 @@ def test_errors_that_pixels_share_lower_the_significance():
         {},
         views=views,
     )
-    assert result.candidates()[0].flux_error == pytest.approx(
+    assert detect(result).candidates[0].flux_error == pytest.approx(
         np.hypot(0.01, 0.025 / np.linalg.norm(bump)), rel=0.12
     )
 
