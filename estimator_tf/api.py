@@ -13,7 +13,7 @@ from estimator_tf.record import read_record
 from estimator_tf.result import Result
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.hdf5 import in_memory
-from hcil_sim.core.history import FORMAT_1, FORMAT_2, HISTORY
+from hcil_sim.core.history import FORMAT_1, FORMAT_2, FORMAT_3, HISTORY
 
 _OF_THE_MASK = ("pixels_per_lambda_over_d", "star_center")
 _UNUSED = ("format", "format_version", "version", "seed", "scenario", "exposure_time", "path", "ekf/recoveries")
@@ -70,8 +70,8 @@ def _flattened(datasets: Mapping[str, Any], group: str = "") -> Iterator[tuple[s
 
 
 def _fill(file: h5py.File, datasets: dict[str, Any]) -> None:
-    HISTORY.stamp(file, 2)
-    known = [*FORMAT_1, *FORMAT_2, *_OF_THE_MASK]
+    HISTORY.stamp(file, HISTORY.version)
+    known = [*FORMAT_1, *FORMAT_2, *FORMAT_3, *_OF_THE_MASK]
     for name in sorted(datasets, key=lambda each: each in _OF_THE_MASK):
         if name in _UNUSED or name.startswith("truth/"):
             continue

@@ -4,7 +4,12 @@ from hcil_sim.core.errors import InputError
 from hcil_sim.core.history import History
 
 _PAPERS = {"exposure", "detector/excess_noise"}
-_MODELLED = {"adam": _PAPERS, "newton": _PAPERS, "ekf": _PAPERS, "psf-subtraction": {"wavelengths", *_PAPERS}}
+_MODELLED = {
+    "adam": _PAPERS,
+    "newton": _PAPERS,
+    "ekf": _PAPERS,
+    "psf-subtraction": {"wavelengths", "time", *_PAPERS},
+}
 METHODS = ("adam", "newton", "low-rank", "ekf", "psf-subtraction")
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -39,6 +40,15 @@ class Candidate(NamedTuple):
         return self.flux / self.flux_error
 
 
+class Cause(IntEnum):
+    """Of an error that pixels share."""
+
+    STATIC_FIELD = 0
+    DRIFT = 1
+    INSTRUMENT = 2
+    """Its calibration, the jitter's glow, and starlight that the model missed."""
+
+
 class Views(NamedTuple):
     """The estimate in each of V pointings: the target's rolls, and the reference star."""
 
@@ -47,11 +57,17 @@ class Views(NamedTuple):
     covariance: np.ndarray
     """(V, V, N) of each pixel's own noise."""
     errors: np.ndarray
-    """(S, V, N) random draws of the errors that pixels share."""
+    """(S, V, N) the errors that pixels share. The mean of their products is their covariance."""
     roll: np.ndarray
     """(V,) degrees; NaN for the reference star."""
     flux: np.ndarray
     """(V,) the star's mean brightness."""
+    cause: np.ndarray | None = None
+    """(S,) of each error. None if the errors are a few random draws, which cannot be solved with."""
+    ghost_free: np.ndarray | None = None
+    """(N,) pixels in which the light that follows the star has no prior. None for all of them."""
+    ghost_modes: np.ndarray | None = None
+    """(k, N) root of its prior's covariance."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -80,6 +96,29 @@ class Record:
     def warnings(self) -> list[str]:
         """What casts doubt on the estimate; empty if nothing does."""
         return str(self.attributes.get("warnings", "")).splitlines()
+
+    def filters(self) -> list[tuple[np.ndarray, Views | None]]:
+        """Each passband on the target, with the views that saw it. Their light is over the share that it
+        passes.
+        """
+        passbands = self.datasets.get("spectrum/passband", np.ones((1, 1)))
+        if self.views is None or "spectrum/incoherent" not in self.datasets:
+            return [(passband, self.views) for passband in passbands]
+        found: list[tuple[np.ndarray, Views | None]] = []
+        for passband, light, own, errors in zip(
+            passbands, *(self.datasets[f"spectrum/{name}"] for name in Views._fields[:3])
+        ):
+            seen = np.isfinite(light).any(axis=1)
+            views = Views(
+                light[seen],
+                own[seen][:, seen],
+                errors[:, seen],
+                self.views.roll[seen],
+                self.views.flux[seen],
+                *self.views[5:],
+            )
+            found.append((passband, views))
+        return found
 
     def matched_to(self, psf: ArrayLike | None, fwhm: float | None) -> Self:
         """With that PSF, if one is given."""
@@ -159,6 +198,10 @@ def record_in(file: CheckedFile, with_field: bool) -> Record:
 def _views(file: CheckedFile, pixels: int) -> Views:
     (count,) = file.shape("views/roll", (None,))
     shapes = ((count, pixels), (count, count, pixels), (None, count, pixels), (count,), (count,))
-    return Views(
-        *(file.required(f"views/{name}", shape, finite=False) for name, shape in zip(Views._fields, shapes))
+    first = [file.required(f"views/{name}", shape, finite=False) for name, shape in zip(Views._fields, shapes)]
+    more = ((len(first[2]),), (pixels,), (None, pixels))
+    later = (
+        file.optional(f"views/{name}", shape, finite=False)
+        for name, shape in zip(Views._fields[len(first) :], more)
     )
+    return Views._make([*first, *later])

@@ -2,13 +2,15 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from estimator_tf.products.detection.matched_filter import Detection, contrast_curve, detect
+from estimator_tf.products.photometry import Spectrum, as_places, forced_photometry, spectrum
 from estimator_tf.record import Candidate, Record
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.output import create_hdf5, require_writable
@@ -42,6 +44,39 @@ class Result(Record):
         separations, limits = contrast_curve(self, self._search(psf, fwhm))
         return separations, limits / (self.sky.photons_per_contrast or 1)
 
+    def photometry(
+        self, x: ArrayLike, y: ArrayLike, *, psf: ArrayLike | None = None, fwhm: float | None = None
+    ) -> tuple[Any, Any]:
+        """The flux of a point source at the places asked, whether or not one is there, and its standard error.
+
+        Args:
+            x, y: offsets from the star on the sky in λ/D, as in `Candidate`; numbers, or arrays of one shape.
+            psf, fwhm: as in `candidates`.
+
+        Returns:
+            The peak photons per pixel per frame, and its error, shaped like `x`. Both are NaN outside the dark
+            hole.
+
+        Example:
+            flux, error = result.photometry(5.0, 1.0)
+        """
+        flux, error = forced_photometry(self._search(psf, fwhm).scene, as_places(self, x, y))
+        return (flux, error) if flux.ndim else (float(flux), float(error))
+
+    def spectrum(
+        self, x: float, y: float, *, psf: ArrayLike | None = None, fwhm: float | None = None
+    ) -> Spectrum:
+        """The same at one place, in each of the filters through which the target was seen.
+
+        Returns:
+            `passbands` (F, L), and `flux` and `error` (F,). The fluxes are equal for a planet of the star's
+            colour.
+
+        Example:
+            passbands, flux, error = result.spectrum(5.0, 1.0)
+        """
+        return spectrum(self, self._search(psf, fwhm).scene, as_places(self, x, y))
+
     def plot(self, *, psf: ArrayLike | None = None, fwhm: float | None = None) -> "Figure":
         """The page of `hcil-estimate report`.
 
@@ -65,4 +100,10 @@ class Result(Record):
         return self
 
     def _search(self, psf: ArrayLike | None, fwhm: float | None) -> Detection:
+        if psf is None and fwhm is None:
+            return self._detection
         return detect(self._masked().matched_to(psf, fwhm), fwhm)
+
+    @cached_property
+    def _detection(self) -> Detection:
+        return detect(self._masked())

@@ -41,6 +41,7 @@ def simulate(
     recalibrate_every: int | None = None,
     optics: str | None = None,
     bandwidth: float | None = None,
+    dig_frames: int | None = None,
     pupil: str | os.PathLike[str] | None = None,
     set: Mapping[str, Any] | None = None,
     force: bool = False,
@@ -57,13 +58,14 @@ def simulate(
         "control.controller": controller,
         "control.recalibrate_every": recalibrate_every,
         "instrument.bandwidth": bandwidth,
+        "dig.frames": dig_frames,
         "instrument.pupil": pupil and os.fspath(pupil),
     }
     changes = {**(set or {}), **{key: value for key, value in named.items() if value is not None}}
     settings = changed(load_scenario(Path(scenario)) if scenario else Scenario(), _plain(changes))
     if dither is not None:
         settings = changed(settings, _plain({f"control.{INTENSITY_KEYS[settings.control.controller]}": dither}))
-    path, wanted = Path(output), settings.observation.frames
+    path, wanted = Path(output), settings.dig.frames + settings.observation.frames
     require_writable(path, force, [Path(name) for name in (scenario, settings.instrument.pupil) if name])
 
     from hcil_sim.observation import Simulation

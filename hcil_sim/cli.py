@@ -36,6 +36,9 @@ def main() -> None:
 @click.option("--recalibrate-every", type=int, metavar="FRAMES", help="0 for never.  [default: 500]")
 @click.option("--optics", type=click.Choice(OPTICS), help="Diffraction, or its linear model.  [default: full]")
 @click.option("--bandwidth", type=float, help="Over the central wavelength, such as 0.1.  [default: 0]")
+@click.option(
+    "--dig-frames", type=int, metavar="N", help="Keep the dig's last N frames, before the others.  [default: 0]"
+)
 @click.option("--pupil", metavar="FILE", help="A square amplitude mask (text, npy or FITS) in place of ours.")
 @click.option("--set", "assignments", multiple=True, metavar="TABLE.KEY=VALUE", help="Change any scenario key.")
 @force_option

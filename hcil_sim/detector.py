@@ -60,7 +60,7 @@ class PhotonCounter:
             )
         self._settings = settings
         self._photons, self._faults = generator.spawn(2)
-        self._dead = self._faults.choice(pixels, settings.dead_pixels, replace=False)
+        self.dead = self._faults.choice(pixels, settings.dead_pixels, replace=False)
         self._dropped = set(self._faults.choice(frames, settings.dropped_frames, replace=False))
 
     def expose(self, photons: np.ndarray, frame: int) -> np.ndarray:
@@ -74,7 +74,7 @@ class PhotonCounter:
         counts = np.minimum(counts, settings.counting_reads or settings.saturation or np.inf)
         if settings.missing_fraction:
             counts[faults.random(pixels) < settings.missing_fraction] = np.nan
-        counts[slice(None) if frame in self._dropped else self._dead] = np.nan
+        counts[slice(None) if frame in self._dropped else self.dead] = np.nan
         return counts
 
     def _count(self, photons: np.ndarray) -> np.ndarray:

@@ -40,3 +40,19 @@ def equivalent_step(drift: Drift) -> float:
     """Nanometres per frame of the Zernike walk that moves as far as this drift within a filter's memory."""
     speed = drift.thermal_swing_nm * 2 * np.pi / drift.thermal_period_frames
     return float(np.sqrt(drift.zernike_step_nm**2 + _FILTER_MEMORY_FRAMES * speed**2))
+
+
+def before_the_start(
+    drift: Drift, actuators: int, intervals: np.ndarray, generator: np.random.Generator
+) -> list[Disturbance]:
+    """The disturbances in earlier frames, each that many frames before the next. The last is that of the dig's
+    end.
+
+    They are relative to the observation's start, so the observation meets the same drift with them as without.
+    """
+    sizes = np.sqrt(intervals)[:, None]
+    walk, creep = (
+        np.cumsum((step * sizes * generator.standard_normal((len(sizes), count)))[::-1], axis=0)[::-1]
+        for step, count in ((equivalent_step(drift), drift.zernike_modes), (drift.actuator_step_nm, actuators))
+    )
+    return list(map(Disturbance, walk, creep))

@@ -1,17 +1,19 @@
 """The observation loop: drift, command, expose, update, record."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hcil_sim.control.baselines import OpenLoopController, ProbeController
+from hcil_sim.control.dither import WhiteDither
 from hcil_sim.control.maintenance import MaintenanceController
 from hcil_sim.core.history_writer import BATCH_FRAMES, Batch, Header
 from hcil_sim.core.sky import Sky
 from hcil_sim.dark_hole import prepare_dark_hole
 from hcil_sim.detector import PhotonCounter
-from hcil_sim.drift import disturbances
+from hcil_sim.drift import Disturbance, before_the_start, disturbances
 from hcil_sim.scenario import Scenario
 from hcil_sim.scenario_file import to_toml
 from hcil_sim.scene import IncoherentLight
@@ -20,23 +22,27 @@ from hcil_sim.starlight import Starlight
 
 
 class Simulation:
-    """One scenario. Drift, dither, photons, calibration and schedule each have a random stream of their own."""
+    """One scenario. Drift, dither, photons, calibration, schedule and dig each have a random stream."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, control = scenario, scenario.control
-        drift, dither, photons, calibration, moods = np.random.SeedSequence(scenario.observation.seed).spawn(5)
+        drift, dither, photons, calibration, moods, dig = np.random.SeedSequence(
+            scenario.observation.seed
+        ).spawn(6)
         self._hole = prepare_dark_hole(scenario.instrument)
         self.contrast = float(self._hole.contrast.mean())
         self._star = Starlight(scenario, self._hole)
         self._prior, self._light = self._star.prior(), IncoherentLight(scenario.scene, self._star)
-        self._conditions = plan(scenario, np.random.default_rng(moods))
         bands, pixels, actuators = self._star.jacobian.shape
+        self._conditions = plan(scenario, bands, np.random.default_rng(moods))
+        self.frames = len(self._conditions.time)
         self._bands = slice(None) if bands > 1 else 0
         """Drops the wavelength axis of a monochromatic run."""
         self._drift = disturbances(scenario.drift, actuators, np.random.default_rng(drift))
         self._detector = PhotonCounter(
             scenario.detector, scenario.observation.frames, pixels, np.random.default_rng(photons)
         )
+        self._dig = self._dig_frames(np.random.default_rng(dig))
         scatter = control.jacobian_scatter * np.random.default_rng(calibration).standard_normal(actuators)
         self._errors = (control.jacobian_gain * (1 + scatter)).astype(np.float32)
         self._jacobian = self._star.jacobian[self._bands] * self._errors
@@ -89,7 +95,7 @@ class Simulation:
 
     def batches(self) -> Iterator[Batch]:
         """The history's growing datasets, a batch of frames at a time."""
-        frames, in_use = self._scenario.observation.frames, self._conditions.in_use
+        frames, in_use = self.frames, self._conditions.in_use
         rows = [self._filter_row()]
         for start in range(0, frames, BATCH_FRAMES):
             span = slice(start, min(start + BATCH_FRAMES, frames))
@@ -108,17 +114,35 @@ class Simulation:
         controller = self.controller
         return {"ekf/field": controller.field, "ekf/incoherent": controller.incoherent.astype(np.float32)}
 
+    def _dig_frames(
+        self, generator: np.random.Generator
+    ) -> Iterator[tuple[np.ndarray, Disturbance, PhotonCounter]]:
+        """Each one's probe, disturbance and camera."""
+        scenario, (_, pixels, actuators) = self._scenario, self._star.jacobian.shape
+        drift, probes, photons = generator.spawn(3)
+        intervals, probe = np.diff(self._conditions.time)[: scenario.dig.frames], np.zeros(actuators)
+        camera = PhotonCounter(replace(scenario.detector, dropped_frames=0, dead_pixels=0), 0, pixels, photons)
+        camera.dead, size = (
+            self._detector.dead,
+            WhiteDither(self._star.jacobian, scenario.dig.probe_intensity).scale,
+        )
+        for frame, disturbance in enumerate(before_the_start(scenario.drift, actuators, intervals, drift)):
+            probe = -probe if frame % 2 else size * probes.standard_normal(actuators)
+            yield probe, disturbance, camera
+
     def _observe(self, frame: int) -> dict[str, Any]:
-        exposure, flux, reference, roll, jitter = (values[frame] for values in vars(self._conditions).values())
-        command, disturbance = self.controller.command().astype(np.float32), next(self._drift)
-        field = self._star.field(command, disturbance)
-        speckles = (np.sum(field.real**2 + field.imag**2, axis=0) + self._light.glow(jitter[0])).astype(
-            np.float32
+        now, held = self._conditions, frame - self._scenario.dig.frames
+        exposure, flux, passband = now.exposure[frame], now.flux[frame], now.passband[frame].astype(np.float32)
+        command, disturbance, camera = (
+            next(self._dig) if held < 0 else (self.controller.command(), next(self._drift), self._detector)
         )
-        counts = self._detector.expose(
-            exposure * (flux * speckles + self._light.steady(roll, flux, reference)), frame
-        )
-        self.controller.update(counts, exposure, flux)
+        field = self._star.field(command := command.astype(np.float32), disturbance)
+        starlight = np.sum(passband[:, None] * (field.real**2 + field.imag**2), axis=0)
+        speckles = (starlight + passband.mean() * self._light.glow(now.jitter[frame, 0])).astype(np.float32)
+        steady = self._light.steady(now.roll[frame], flux * passband.mean(), now.reference[frame])
+        counts = camera.expose(exposure * (flux * speckles + steady), held)
+        if held >= 0:
+            self.controller.update(counts, exposure, flux)
         return {
             "counts": counts,
             "commands": command,

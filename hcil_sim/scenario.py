@@ -201,6 +201,22 @@ class Schedule(_Table):
 
 
 @dataclass(frozen=True)
+class Dig(_Table):
+    """The last frames of the dig, which come before the observation's; by default none are kept.
+
+    They show a brighter star, in pairs of opposite probes. Times are in frames of the observation.
+    """
+
+    frames: int = _within(0, 0, MAX_FRAMES)
+    flux: float = _positive(16.0, 1e6)
+    exposure: float = _positive(1.0, 1e6)
+    probe_intensity: float = _positive(2.0, 1e6)
+    filters: int = _within(3, 1, 21)
+    frame_time: float = _positive(0.01, 1e6)
+    slew_time: float = _positive(30.0, 1e6)
+
+
+@dataclass(frozen=True)
 class Observation(_Table):
     """The run's length and seed, and the optical model that makes its frames."""
 
@@ -220,3 +236,4 @@ class Scenario:
     detector: Detector = field(default_factory=Detector)
     observation: Observation = field(default_factory=Observation)
     schedule: Schedule = field(default_factory=Schedule)
+    dig: Dig = field(default_factory=Dig)

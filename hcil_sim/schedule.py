@@ -4,15 +4,17 @@ from itertools import accumulate
 
 import numpy as np
 
-from hcil_sim.core.conditions import Conditions
+from hcil_sim.core.conditions import Conditions, check_conditions
 from hcil_sim.scenario import Scenario
 
 _JITTER_SPREAD = 0.6
 """The r.m.s. of the logarithm of the jitter's variance."""
 
 
-def plan(scenario: Scenario, generator: np.random.Generator) -> Conditions:
-    """The jitter's telemetry is the variance of each axis's tilt, over its mean."""
+def plan(scenario: Scenario, bands: int, generator: np.random.Generator) -> Conditions:
+    """For the dig's frames and then the observation's. The jitter's telemetry is the variance of each axis's
+    tilt, over its mean.
+    """
     schedule, frames = scenario.schedule, scenario.observation.frames
     frame, (flux, jitter) = np.arange(frames), generator.spawn(2)
     reference = frame % schedule.reference_every < schedule.reference_frames
@@ -23,13 +25,33 @@ def plan(scenario: Scenario, generator: np.random.Generator) -> Conditions:
     telemetry = np.exp(
         _JITTER_SPREAD * _autoregressive(jitter, frames, schedule.memory_frames) - _JITTER_SPREAD**2 / 2
     )
-    return Conditions(
-        exposure * np.where(reference, schedule.reference_exposure, 1),
-        brightness * np.where(reference, schedule.reference_flux, 1),
-        reference,
-        ~reference * (roll + schedule.roll_sweep_deg * (frame / frames - 0.5)),
-        telemetry[:, None] * (scenario.scene.jitter_glow > 0),
-    )
+    given = {
+        "exposure": exposure * np.where(reference, schedule.reference_exposure, 1),
+        "flux": brightness * np.where(reference, schedule.reference_flux, 1),
+        "reference": reference,
+        "roll": ~reference * (roll + schedule.roll_sweep_deg * (frame / frames - 0.5)),
+        "jitter": telemetry * (scenario.scene.jitter_glow > 0),
+        "time": frame,
+        "passband": np.ones((frames, bands)),
+    }
+    dig = scenario.dig
+    before = {
+        "exposure": np.full(dig.frames, dig.exposure),
+        "flux": np.full(dig.frames, dig.flux),
+        "reference": np.ones(dig.frames),
+        "roll": np.zeros(dig.frames),
+        "jitter": np.full(dig.frames, given["jitter"][0]),
+        "time": -dig.slew_time - dig.frame_time * np.arange(dig.frames)[::-1],
+        "passband": (filters := _filters(dig.filters, bands))[np.arange(dig.frames) // 2 % len(filters)],
+    }
+    joined = {name: np.concatenate([before[name], values]) for name, values in given.items()}
+    return check_conditions(joined, dig.frames + frames, bands=bands)
+
+
+def _filters(count: int, bands: int) -> np.ndarray:
+    """(F, L) passbands that cut the band into equal parts, no narrower than one wavelength's."""
+    edges = np.linspace(0, bands, min(count, bands) + 1)[:, None]
+    return np.diff(np.clip(edges - np.arange(bands), 0, 1), axis=0)
 
 
 def _autoregressive(generator: np.random.Generator, frames: int, memory: float) -> np.ndarray:

@@ -10,7 +10,8 @@ from estimator_tf.diagnostics.dither_fit import CLEAR, WINDOW, DitherFit
 from estimator_tf.diagnostics.excerpt import Excerpt
 from estimator_tf.diagnostics.mixups import mirror_mixups, mixups
 from estimator_tf.diagnostics.timing import SHIFTS, bad_stretches, exposure_faults
-from hcil_sim.core.history import History
+from hcil_sim.core.console import log
+from hcil_sim.core.history import History, oldest_version
 
 _PLAINLY_RIGHT = 0.15
 _CLEARLY_BETTER = 1.3
@@ -38,9 +39,13 @@ def diagnose(history: History) -> Diagnosis:
     excerpt, bad, others = Excerpt(history), np.zeros(history.frames, bool), []
     if history.unread:
         others.append(
-            f"Format 1 has no {', '.join(history.unread)}, so that was ignored. Set format_version to 2."
+            f"Format {history.version} has no {', '.join(history.unread)}, so that was ignored. Set "
+            f"format_version to {oldest_version(history.unread)}."
         )
     fit = excerpt.fit(slice(None))
+    if np.isnan(fit.gain) and "passband" in history.in_use:
+        log.info("The filter changes too often to test the history against itself before the fit.")
+        return Diagnosis(fit, bad, list(ceiling_faults(excerpt)), others)
     if history.frames < 2 * WINDOW or np.isnan(fit.gain):
         return Diagnosis(fit, bad, ["There are too few samples to test the history against itself."], others)
     for fault, frames in bad_stretches(excerpt, fit):

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from estimator_tf.diagnostics.dither_fit import DitherFit, Noise, fit_dither
+from estimator_tf.diagnostics.dither_fit import WINDOW, DitherFit, Noise, fit_dither
 from estimator_tf.inputs.cosmic_rays import find_hits
 from estimator_tf.inputs.samples import control_field
+from hcil_sim.core.conditions import Conditions
 from hcil_sim.core.history import History
 
 _SAMPLES, _PIXELS = 1_000_000, (16, 200)
@@ -22,6 +23,10 @@ class Excerpt:
         count = int(np.clip(_SAMPLES // history.frames, *_PIXELS))
         self.pixels = np.unique(np.linspace(0, history.pixels - 1, count).astype(int))
         rows = self._rows(self.pixels) if jacobian is None else jacobian[:, self.pixels]
+        self._filter = np.sqrt(passband := conditions.passband[_comparable(conditions)][0]) / np.sqrt(
+            passband.mean()
+        )
+        rows = rows * self._filter[:, None, None].astype(np.float32)
         self._modes = np.linalg.eigh(np.einsum("lna,kna->nlk", rows, rows.conj()))[1][..., -_CHROMATIC_MODES:]
         parts, step = [], max(_VALUES_AT_ONCE // max(history.pixels, history.actuators), 1)
         lowest = (
@@ -43,7 +48,7 @@ class Excerpt:
         """
         if not self.samples.any():
             raise history.fault("'counts' is NaN throughout", "Check the counts and their quality flags.")
-        self.scale = (conditions.exposure * conditions.flux).astype(np.float32)
+        self.scale = (conditions.exposure * conditions.flux * conditions.passed).astype(np.float32)
         read_noise = history.read_noise[self.pixels]
         # With no command to go by, the search for hits does not depend on the Jacobian's being right.
         hits = find_hits(self.raw / 4, np.zeros_like(self.raw), read_noise, self.scale)
@@ -52,7 +57,9 @@ class Excerpt:
             counts /= 1 - np.minimum(
                 np.nansum(counts, axis=0) / np.sum(~np.isnan(counts), axis=0).clip(1) / reads, 0.9
             )
-        self.counts = counts / self.scale[:, None]
+        self.counts = np.where(
+            _comparable(conditions)[:, None], counts / self.scale[:, None], np.float32(np.nan)
+        )
         self._noise = Noise(detector.excess_noise / self.scale, 1 / self.scale**2, read_noise**2)
         first = int(np.argmax(self.samples > 0))
         self.opening = slice(first, first + _FIRST_FRAMES)
@@ -70,7 +77,7 @@ class Excerpt:
         """With other commands, or with each pixel's re and im from those (N, 2) real rows of the Jacobian."""
         rows = np.arange(2 * self.history.pixels).reshape(-1, 2) if rows is None else rows
         pixel, part = np.divmod(rows[self.pixels].ravel(), 2)
-        picked = self._rows(pixel)
+        picked = self._rows(pixel) * self._filter[:, None, None].astype(np.float32)
         real = np.where(part[:, None] == 0, picked.real, picked.imag)
         commands = self.history.commands_in(self.opening) if commands is None else commands
         return self._field(commands, real[:, ::2] + 1j * real[:, 1::2])
@@ -83,3 +90,14 @@ class Excerpt:
     def shifted(self, frames: slice, shift: int) -> np.ndarray:
         """The field of those frames if counts[t] belongs to commands[t − shift]."""
         return self.field[np.clip(np.arange(len(self.field))[frames] - shift, 0, len(self.field) - 1)]
+
+
+def _comparable(conditions: Conditions) -> np.ndarray:
+    """(T,) the frames through the commonest filter that no gap or change of star parts from most of their
+    window.
+    """
+    _, which, counts = np.unique(conditions.passband.round(3), axis=0, return_inverse=True, return_counts=True)
+    stretch = np.r_[0, np.cumsum((conditions.intervals > WINDOW) | np.diff(conditions.reference))]
+    middles = np.minimum(np.arange(len(stretch)) // WINDOW * WINDOW + WINDOW // 2, len(stretch) - 1)
+    usual = which.ravel() == counts.argmax()
+    return usual & (stretch == stretch[middles]) if np.any(usual & (stretch == stretch[middles])) else usual

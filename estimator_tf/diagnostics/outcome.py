@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
 
 
 def outcome_of(estimate: JointEstimate) -> Outcome:
-    now, light, own = estimate.last, estimate.light, estimate.photon_variance
+    now, light, own = estimate.last, estimate.light, estimate.sky.photon_variance
     observation, state, dispersion = now.problem.observation, now.state, now.at.dispersion
     survey, variance = observation.survey, estimate.by_pixel["sigma"] ** 2
 
@@ -72,7 +72,7 @@ def outcome_of(estimate: JointEstimate) -> Outcome:
         error=typical(variance - light.inferred, dispersion),
         relative_error=typical(variance, survey.level**2),
         error_over_photon_noise=typical(variance, own),
-        dither_penalty=typical(own + light.fitted, own),
+        dither_penalty=typical(own + estimate.sky.field_variance, own),
         widening=typical(variance * dispersion, variance - light.inferred),
     )
 

@@ -18,17 +18,19 @@ def find_hits(
     read_noise: np.ndarray,
     scale: np.ndarray | float = 1.0,
     excess_noise: float = 1.0,
+    passed: np.ndarray | float = 1.0,
 ) -> np.ndarray:
     """(T, n) bool: samples brighter than the local level and that frame's command explain, or far below zero.
 
     The level is a windowed mean without its highest values, so that hits do not hide each other. The control
     field is (T, n) or (T, components, n), and `scale` the (T,) factor of exposure and flux on each frame.
+    `passed` is the (T,) share of the band that its filter passes; the light may all lie there.
     """
     frames, pixels = counts.shape
     if frames <= _IGNORED_PEAKS + _FEWEST_SAMPLES:
         return np.zeros(counts.shape, bool)
     scale = np.reshape(scale, (-1, 1)).astype(np.float32)
-    ordered = np.sort(_windows(counts / scale), axis=1)
+    ordered = np.sort(_windows(counts / (scale * np.reshape(passed, (-1, 1)).astype(np.float32))), axis=1)
     kept = np.isfinite(ordered).sum(axis=1) - _IGNORED_PEAKS
     lower = np.where(np.arange(WINDOW)[:, None] < kept[:, None], ordered, 0).sum(axis=1)
     level = np.where(kept >= _FEWEST_SAMPLES, np.maximum(lower, 0) / np.maximum(kept, 1), np.nan)

@@ -77,7 +77,7 @@ def read_samples(history: History, pixels: slice, frames: int | None = None) -> 
     field = field.reshape(len(field), history.bands, -1) if history.bands > 1 else field
     require_real_field(history, field)
     excess = history.detector.excess_noise
-    hits = find_hits(counts, field, read_noise, conditions.brightening, excess)
+    hits = find_hits(counts, field, read_noise, conditions.brightening, excess, conditions.passed)
     counts[hits] = np.nan
     dark_current = history.dark_current[pixels]
     return Samples(

@@ -18,12 +18,12 @@ class WhiteDither:
 
     def __init__(self, jacobian: np.ndarray, intensity: float) -> None:
         """For an (L, N, A) Jacobian, and the mean intensity to add."""
-        self._scale = np.sqrt(intensity * jacobian.shape[1] / np.sum(np.abs(jacobian) ** 2, dtype=float))
+        self.scale = np.sqrt(intensity * jacobian.shape[1] / np.sum(np.abs(jacobian) ** 2, dtype=float))
 
     def draw(
         self, generator: np.random.Generator, model: ModalJacobian, control: np.ndarray, frame: int
     ) -> np.ndarray:
-        return self._scale * generator.standard_normal(len(control))
+        return self.scale * generator.standard_normal(len(control))
 
     def state(self) -> dict[str, np.ndarray]:
         return {}

@@ -84,11 +84,27 @@ class Conditions:
     """(T,) degrees."""
     jitter: np.ndarray
     """(T, J) telemetry."""
+    time: np.ndarray
+    """(T,) rising, in any unit."""
+    passband: np.ndarray
+    """(T, L) the share of each wavelength that the frame's filter passes; (T, 1) ones if none is declared."""
 
     @property
     def in_use(self) -> list[str]:
         """The datasets that set these frames apart from those of a plain observation."""
-        return [name for name, plain in _PLAIN.items() if np.any(getattr(self, name) != plain)]
+        used = [name for name, plain in _PLAIN.items() if np.any(getattr(self, name) != plain)]
+        return used + ["time"] * bool(np.any(np.abs(self.intervals - 1) > _EVEN))
+
+    @property
+    def intervals(self) -> np.ndarray:
+        """(T − 1,) between the frames, over their median."""
+        steps = np.diff(self.time)
+        return steps / np.median(steps) if len(steps) else steps
+
+    @property
+    def passed(self) -> np.ndarray:
+        """(T,) the share of the whole band that each filter passes."""
+        return self.passband.mean(axis=1)
 
     @property
     def brightening(self) -> np.ndarray:
@@ -96,25 +112,36 @@ class Conditions:
         return self.exposure * np.maximum(self.flux, 1)
 
     def select(self, frames: slice) -> "Conditions":
-        return Conditions(*(getattr(self, name)[frames] for name in _PLAIN))
+        return Conditions(**{name: values[frames] for name, values in vars(self).items()})
 
 
-_PLAIN = {"exposure": 1.0, "flux": 1.0, "reference": 0.0, "roll": 0.0, "jitter": 0.0}
-PER_FRAME = tuple(_PLAIN)
+_PLAIN = {"exposure": 1.0, "flux": 1.0, "reference": 0.0, "roll": 0.0, "jitter": 0.0, "passband": 1.0}
+PER_FRAME = (*_PLAIN, "time")
+WITH_COLUMNS = ("jitter", "passband")
+_EVEN = 0.1
+"""Intervals within this share of their median count as even, as those of a camera's clock are."""
 
 
-def check_conditions(given: Mapping[str, Any], frames: int, source: str = "") -> Conditions:
-    """The conditions from those of the (T,) arrays that are given, unless a value cannot be."""
+def check_conditions(given: Mapping[str, Any], frames: int, source: str = "", bands: int = 1) -> Conditions:
+    """The conditions from those of the per-frame arrays that are given, unless a value cannot be."""
     values = {
         name: np.asarray(given.get(name, np.full(frames, plain)), float) for name, plain in _PLAIN.items()
     }
-    values["jitter"] = values["jitter"].reshape(frames, -1)
+    values |= {name: values[name].reshape(frames, -1) for name in WITH_COLUMNS}
+    values["time"], passband = np.asarray(given.get("time", np.arange(frames)), float), values["passband"]
+    if "passband" in given and passband.shape[1] != bands:
+        raise InputError(
+            f"{source}'passband' has {passband.shape[1]} column(s), but the Jacobian has {bands} "
+            "wavelength(s). Give one column for each."
+        )
     rules = {
         "exposure": (values["exposure"] > 0, "above 0; to drop a frame, set its counts to NaN"),
         "flux": (values["flux"] > 0, "above 0; to drop a frame, set its counts to NaN"),
         "reference": (np.isin(values["reference"], (0, 1)), "0 or 1"),
         "roll": (True, "a finite number of degrees"),
         "jitter": (values["jitter"] >= 0, "finite and not negative, as a variance is"),
+        "passband": ((passband >= 0) & (passband <= 1), "a share from 0 to 1, and not a percentage"),
+        "time": (True, "finite, in a frame without counts too"),
     }
     for name, (holds, rule) in rules.items():
         if (wrong := ~(holds & np.isfinite(values[name]))).any():
@@ -122,6 +149,17 @@ def check_conditions(given: Mapping[str, Any], frames: int, source: str = "") ->
                 f"{source}'{name}' is {values[name][wrong][0]:g} in frame {np.argwhere(wrong)[0, 0]}. "
                 f"It must be {rule}."
             )
+    if (shut := ~passband.any(axis=1)).any():
+        raise InputError(
+            f"{source}'passband' passes no light in frame {shut.argmax()}. To drop a frame, set its counts "
+            "to NaN."
+        )
+    if (back := np.diff(values["time"]) <= 0).any():
+        at, (first, second) = back.argmax(), values["time"][back.argmax() :][:2]
+        raise InputError(
+            f"{source}'time' does not rise from frame {at} to {at + 1}: it goes from {first:.15g} to "
+            f"{second:.15g}. Put the frames in order, with enough digits to tell their times apart."
+        )
     return Conditions(**values | {"reference": values["reference"] != 0})
 
 

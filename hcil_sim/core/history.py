@@ -7,13 +7,20 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from hcil_sim.core.conditions import PER_FRAME, Detector, check_conditions, check_detector, check_wavelengths
+from hcil_sim.core.conditions import (
+    PER_FRAME,
+    WITH_COLUMNS,
+    Detector,
+    check_conditions,
+    check_detector,
+    check_wavelengths,
+)
 from hcil_sim.core.errors import InputError, require_dimensions, require_size
 from hcil_sim.core.hdf5 import CheckedFile, Format, Shape
 from hcil_sim.core.prior import Prior, require_covariance
 from hcil_sim.core.sky import read_sky
 
-HISTORY = Format("hcil-history", 2, "`hcil-estimate import` or `hcil-sim run`")
+HISTORY = Format("hcil-history", 3, "`hcil-estimate import` or `hcil-sim run`")
 ALL = slice(None)
 _JACOBIAN_ROWS = 1024
 _DETECTOR = ("detector/excess_noise", "detector/counting_reads", "detector/saturation")
@@ -22,12 +29,14 @@ FORMAT_1 = (
     *("mask", "psf", "photons_per_contrast", "ekf/field", "ekf/incoherent"),
     *(f"prior/{name}" for name in Prior._fields),
 )
-FORMAT_2 = ("wavelengths", *PER_FRAME, "actuator_mask", *_DETECTOR)
+FORMAT_2 = ("wavelengths", "exposure", "flux", "reference", "roll", "jitter", "actuator_mask", *_DETECTOR)
+FORMAT_3 = ("time", "passband")
+_SINCE = dict.fromkeys(FORMAT_2, 2) | dict.fromkeys(FORMAT_3, 3)
 
 
 def oldest_version(names: Iterable[str]) -> int:
     """The oldest format that knows all those datasets."""
-    return 2 if set(names) & set(FORMAT_2) else 1
+    return max((_SINCE.get(name, 1) for name in names), default=1)
 
 
 class History(CheckedFile):
@@ -62,27 +71,29 @@ class History(CheckedFile):
         self.drift_mean, self.initial_mean = self._mean("prior/drift_mean"), self._mean("prior/initial_mean")
         self.detector, self.actuator_mask = self._read_detector(), self._read_actuator_mask()
         given = {
-            name: self.required(name, (stored,), *[(stored, None)] * (name == "jitter"), finite=False)
+            name: self.required(name, (stored,), *[(stored, None)] * (name in WITH_COLUMNS), finite=False)
             for name in PER_FRAME
             if self._holds(name)
         }
-        self.conditions = check_conditions(given, stored, f"{self.path}: ").select(slice(self.frames))
+        self.conditions = check_conditions(given, stored, f"{self.path}: ", self.bands).select(
+            slice(self.frames)
+        )
         for start in range(0, self.pixels, _JACOBIAN_ROWS):
             if not np.isfinite(self.jacobian(slice(start, start + _JACOBIAN_ROWS))).all():
                 raise self.fault("'jacobian' is not finite", "Replace its NaN and infinite values.")
 
     def _holds(self, name: str) -> bool:
-        """In format 1 the names of format 2 were free for other uses, so there they mean nothing."""
-        return self.version >= 2 and name in self
+        """In an older format the names of a newer one were free for other uses, so there they mean nothing."""
+        return self.version >= _SINCE[name] and name in self
 
     @property
     def unread(self) -> list[str]:
-        """Datasets that would count if the file were marked as format 2."""
-        return [name for name in FORMAT_2 if name in self and not self._holds(name)]
+        """Datasets that would count if the file were marked as a newer format."""
+        return [name for name in _SINCE if name in self and not self._holds(name)]
 
     @property
     def in_use(self) -> list[str]:
-        """The datasets of format 2 that change what the counts mean."""
+        """The datasets of the newer formats that change what the counts mean."""
         return [*["wavelengths"] * (self.bands > 1), *self.conditions.in_use, *self.detector.in_use]
 
     def _read_bands(self) -> None:

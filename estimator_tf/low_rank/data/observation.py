@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,11 @@ from estimator_tf.inputs.cosmic_rays import WINDOW, find_hits
 from estimator_tf.inputs.samples import require_real_field
 from estimator_tf.low_rank.data.carriers import make_carriers
 from estimator_tf.low_rank.data.survey import take_survey
-from estimator_tf.low_rank.numerics.walks import cosines
+from estimator_tf.low_rank.numerics.kernels import Squares
+from estimator_tf.low_rank.numerics.timeline import Timeline
 from hcil_sim.core.history import History
 from hcil_sim.core.jacobian import Span, covariance_of, expand
+from hcil_sim.core.scales import ratio
 
 _BLOCK_VALUES, _BLOCK_FRAMES = 2**21, (64, 1024)
 _NEGLIGIBLE = 0.003
@@ -38,7 +41,8 @@ class Observation:
     def __init__(self, history: History, span: Span, blank: np.ndarray) -> None:
         """`span` is the Jacobian's. `blank` marks the (T,) frames that the history's check has found bad."""
         self.history, self.blank, conditions = history, blank, history.conditions
-        self.carriers = make_carriers(conditions, history.sky)
+        self.carriers = make_carriers(conditions, history.sky, history.bands)
+        self.timeline = Timeline(conditions.intervals, conditions.reference)
         self.blocks = _frame_blocks(history)
         self.width = WINDOW * -(-self.blocks[0].stop // WINDOW)
         """Frames in a block; the last is padded to this, so that XLA compiles once."""
@@ -50,19 +54,21 @@ class Observation:
         hits: list[np.ndarray] = []
         self.survey = take_survey(history, self.carriers, self._without_hits(control, hits))
         self.excluded = Excluded(blank, np.concatenate(hits))
-        self.weights = conditions.exposure * conditions.flux * (self.survey.seen + 1e-6)
+        self.weights = conditions.exposure * conditions.flux * conditions.passed * (self.survey.seen + 1e-6)
         """(T,) roughly the information in each frame, with a mean of 1."""
         self.weights /= self.weights.mean()
-        control -= (self.weights @ control / history.frames).astype(np.float32)
-        self.cosines = cosines(self.weights)
+        control = self.centred(control)
+        self.slow, self.stiffness = self.timeline.slow_functions(self.weights)
+        """(T, R) ψ, and each one's ω."""
         self.span = self.whole_span.leading(self._needed_dimensions(control))
         self.drift_span = self.span.leading(_MOST_DRIFT_DIMENSIONS)
         self.control = np.ascontiguousarray(control[:, : len(self.span.sizes)])
         """(T, K) of the commands, less their mean."""
-        steps = np.diff(self.control, axis=0)[(self.survey.seen[1:] > 0) & (self.survey.seen[:-1] > 0)]
+        held = (self.survey.seen > 0) & ~conditions.reference
+        steps = np.diff(self.control, axis=0)[held[1:] & held[:-1]]
         values, vectors = np.linalg.eigh(steps.T @ steps / (2 * max(len(steps), 1)))
         self.dither = covariance_of(expand(self.span.fields, vectors * np.sqrt(np.maximum(values, 0))))
-        """(N, 2L, 2L) covariance of the commands' fast field."""
+        """(N, 2L, 2L) covariance of the commands' fast field on the target."""
 
     def without(self, excluded: Excluded) -> "Observation":
         """With these left out in place of its own. The weights and the span stay, so a state serves both."""
@@ -74,6 +80,22 @@ class Observation:
             self.history, self.carriers, zip(self.blocks, in_threads(other.counts, self.blocks))
         )
         return other
+
+    @cached_property
+    def coherence(self) -> np.ndarray:
+        """(N, 2, K") the central wavelength's field, with rows of unit length, for a pupil of random errors.
+
+        Any light that has passed the optics is as smooth as the intensity of this field.
+        """
+        span, bands = self.drift_span, self.history.bands
+        kept = span.sizes > STRONG / 3
+        fields = span.fields[:, bands // 2 :: bands][..., kept] * np.minimum(span.sizes[kept] / (3 * STRONG), 1)
+        return np.asarray(ratio(fields, np.linalg.norm(fields, axis=2, keepdims=True)), np.float32)
+
+    def smooth_light(self, sizes: np.ndarray, mixing: np.ndarray) -> Squares:
+        """The covariance of such light with (N,) standard deviations, in (J,) amounts."""
+        forms = (sizes[:, None, None, None] / 2 * np.eye(2)).astype(np.float32)
+        return Squares(self.coherence, forms, mixing[:, None])
 
     def inputs(self) -> Iterator[np.ndarray]:
         """Arrays that between them change with anything that the fit depends on."""
@@ -99,6 +121,11 @@ class Observation:
         values = np.concatenate([self.history.commands_in(block) @ stated for block in self.blocks])
         require_real_field(self.history, values)
         return values
+
+    def centred(self, series: np.ndarray) -> np.ndarray:
+        """(T, k) less their mean on the target. So the static field is the one that the loop holds there."""
+        weights = self.weights * ~self.history.conditions.reference
+        return series - (weights / weights.sum()).astype(np.float32) @ series
 
     def widened(self, leading: np.ndarray) -> np.ndarray:
         """(T, K) from the leading coefficients."""
@@ -136,12 +163,12 @@ class Observation:
         """Each block's frames and counts. Its cosmic rays are appended to `hits`."""
         history, strong = self.history, int(np.sum(self.whole_span.sizes > STRONG))
         columns = np.ascontiguousarray(self.whole_span.fields[..., :strong].swapaxes(0, 1)).reshape(-1, strong)
-        scale = history.conditions.brightening
+        scale, passed = history.conditions.brightening, history.conditions.passed
 
         def search(block: slice) -> tuple[np.ndarray, np.ndarray]:
             counts, field = self.counts(block), control[block, :strong] @ columns.T
             return counts, find_hits(
-                counts, field, history.read_noise, scale[block], history.detector.excess_noise
+                counts, field, history.read_noise, scale[block], history.detector.excess_noise, passed[block]
             )
 
         for block, (counts, found) in zip(self.blocks, in_threads(search, self.blocks), strict=True):

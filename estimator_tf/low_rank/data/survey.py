@@ -13,6 +13,8 @@ from hcil_sim.core.scales import floored, ratio
 class Survey(NamedTuple):
     seen: np.ndarray
     """(T,) pixels with a sample."""
+    brightness: np.ndarray
+    """(T,) their mean count, per unit of exposure."""
     saturated: np.ndarray
     """(N,) the share of the samples that are."""
     exposures: np.ndarray
@@ -29,10 +31,11 @@ def take_survey(history: History, carriers: Carriers, blocks: Iterable[tuple[sli
     """From each block's frames and (t, N) counts."""
     exposure, detector = history.conditions.exposure, history.detector
     totals, exposures = np.zeros((2, carriers.views, history.pixels))
-    (full, samples), pixels = np.zeros((2, history.pixels)), np.zeros(history.frames)
+    (full, samples), (pixels, sums) = np.zeros((2, history.pixels)), np.zeros((2, history.frames))
     for block, counts in blocks:
         seen, shares = ~np.isnan(counts), carriers.values[block, : carriers.views].T
-        totals += shares @ np.where(seen, counts, 0)
+        totals += shares @ (filled := np.where(seen, counts, 0))
+        sums[block] = filled.sum(axis=1)
         exposures += (shares * exposure[block]).astype(np.float32) @ seen.astype(np.float32)
         pixels[block] = seen.sum(axis=1)
         if detector.saturates:
@@ -45,6 +48,7 @@ def take_survey(history: History, carriers: Carriers, blocks: Iterable[tuple[sli
     usable = exposures[np.isfinite(carriers.rolls)].any(axis=0)
     return Survey(
         pixels,
+        ratio(sums, pixels * exposure),
         ratio(full, samples),
         exposures.T,
         np.maximum(rates.T, least),

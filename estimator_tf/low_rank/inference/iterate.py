@@ -6,6 +6,7 @@ It is shortened until it does.
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def iterate(problem: Problem, at: Measured) -> Measured:
     at, pixels_moved, _ = take(problem, at, pixel_step(now), 1.0, True, pixel_weights(problem.observation, at))
     if before.rounds > before.screened_at and (progress := judged(problem, at.state, pixels)).settled:
         return at._replace(state=at.state._replace(progress=progress._replace(rounds=before.rounds + 1)))
-    now = Round(problem, with_moving_sums(problem, at), pixels)
+    now = replace(now, at=with_moving_sums(problem, at))
     at, taken, fall = take(problem, now.at, moving_step(now), before.length, False, at.state.weights)
     length = 1.0
     if taken:  # The parabola through the bound's slope and its fall says how long the step should have been.
@@ -43,21 +44,25 @@ def iterate(problem: Problem, at: Measured) -> Measured:
 
 
 def pixel_posterior(problem: Problem, at: Measured) -> Round:
+    """The shared unknowns come in the reverse of the terms' order. So the static field's are last, and its
+    error needs only the last columns of the triangular root.
+    """
+    owners, rows = zip(*((term.name, part) for term in problem.terms for part in term.rows(at.state)))
     state, flux, fisher = at.state, problem.observation.carriers.flux, at.sums.fisher / at.dispersion
-    free, rows = len(flux), [found for term in problem.terms if (found := term.rows(state))]
     # Averaging over P bends the cost in s as a dither of that covariance would.
-    starlight = np.einsum("j,njk,k->n", flux, fisher[:, :free, :free], flux)
-    static = slice(free, free + state.values["static"].shape[1])
+    starlight = np.einsum("j,njk,k->n", flux, fisher[:, : len(flux), : len(flux)], flux)
+    static = slice(len(flux), len(flux) + state.values["static"].shape[1])
     fisher[:, static, static] += 4 * starlight[:, None, None] * state.spread.covariance
-    own = np.zeros_like(fisher[:, free:, free:])
-    for part in rows:
-        own[:, part.shared.rows, part.shared.rows] = part.own
-    return Round(problem, at, Schur(fisher, free, own, [part.shared for part in rows]))
+    owned = [(part.shared.rows, part.own) for part in rows if part.own is not None]
+    own = np.zeros((len(fisher), *[max(place.stop for place, _ in owned)] * 2))
+    for place, covariance in owned:
+        own[:, place, place] = covariance
+    pixels = Schur(fisher, len(flux), own, [part.shared for part in rows[::-1]])
+    return Round(problem, at, pixels, np.hstack([part.values for part in rows]), list(owners[::-1]))
 
 
 def pixel_step(now: Round) -> Step:
-    values = np.hstack([rows.values for term in now.problem.terms if (rows := term.rows(now.state))])
-    solution = now.pixels.solve(values, pixel_gradient(now.at))
+    solution = now.pixels.solve(now.values, pixel_gradient(now.at))
     step = Step({"intensity": solution.free}, 0.0, {}, now.state.spread)
     for term in now.problem.terms:
         step = term.pixel_step(now, solution, step)

@@ -14,9 +14,7 @@ from estimator_tf.low_rank.inference.start import first_state, measured
 from estimator_tf.low_rank.model.passes import Passes
 from estimator_tf.low_rank.model.residuals import Residuals, gather_residuals
 from estimator_tf.low_rank.model.state import Measured, State
-from estimator_tf.low_rank.numerics.schur import Schur
 from estimator_tf.low_rank.terms import TERMS
-from estimator_tf.low_rank.terms.static import from_dither_alone
 from estimator_tf.low_rank.terms.term import Problem, Round
 from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.console import log, progress
@@ -26,8 +24,6 @@ MOST_ROUNDS, _USUAL_ROUNDS, _MOST_SCREENINGS = 60, 12, 3
 
 class Fit(NamedTuple):
     last: Round
-    posterior: Schur
-    """The pixels', from which errors are taken."""
     residuals: Residuals
 
 
@@ -46,13 +42,13 @@ def run(
         problem, state = pose(observation.without(resumed.excluded), sweeper), resumed
     while True:
         last = pixel_posterior(problem, _settle(problem, state, keep))
-        posterior, state = from_dither_alone(last), last.state
-        residuals = gather_residuals(problem.observation, problem.passes, last.at, posterior)
+        state = last.state
+        residuals = gather_residuals(problem.observation, problem.passes, last.at, last.pixels)
         if state.progress.screenings == _MOST_SCREENINGS or not (
             excluded := screened(problem.observation, residuals)
         ):
-            return Fit(last, posterior, residuals)
-        del last, posterior, problem
+            return Fit(last, residuals)
+        del last, problem
         problem, screenings = pose(observation.without(excluded), sweeper), state.progress.screenings + 1
         if np.mean(excluded.frames & ~state.excluded.frames) > 0.01:
             state = first_state(

@@ -14,7 +14,7 @@ def first_state(problem: Problem) -> State:
     (pixels, depth, _), survey = observation.span.fields.shape, observation.survey
     values = {
         "coefficients": observation.control,
-        "local": np.zeros((pixels, depth, observation.cosines.shape[1]), np.float32),
+        "local": np.zeros((pixels, depth, observation.slow.shape[1]), np.float32),
         "static": np.zeros((pixels, depth)),
         "intensity": np.pad(
             survey.levels / 2, ((0, 0), (0, len(observation.carriers.flux) - observation.carriers.views))

@@ -1,11 +1,12 @@
 """The expected counts in one block of frames.
 
     F(t) = s + B c(t) + ρ ψ(t)
-    μ(t) = exposure(t) · (β φ(t) + flux(t) · (|F(t)|² + κ(t) tr P))
+    μ(t) = exposure(t) · (β φ(t) + flux(t) · (Fᵗ W(t) F + κ(t) tr W(t) P))
 
 s is the static field. B spans the Jacobian, and c holds the commands' and the drift's coefficients in it.
-ρ is each pixel's own walk, on slow cosines ψ. β is the incoherent light, on the functions of time φ.
-κ P is the covariance that the moving unknowns' uncertainty gives F. Fields are (N, 2L, t).
+ρ is each pixel's own walk, on slow functions ψ. β is the incoherent light, on the functions of time φ.
+κ P is the covariance that the moving unknowns' uncertainty gives F. W holds the filter's passband, which the
+dark current in β does not pass through. Fields are (N, 2L, t).
 """
 
 from typing import NamedTuple
@@ -20,6 +21,8 @@ class Instrument(NamedTuple):
     fields: Array
     """(N, 2L, K) B."""
     camera: Camera
+    dark: Array
+    """(N, 1) the dark current."""
 
 
 class Block(NamedTuple):
@@ -33,8 +36,12 @@ class Block(NamedTuple):
     """(t,)."""
     carriers: Array
     """(t, J) φ."""
-    cosines: Array
+    slow: Array
     """(t, R) ψ."""
+    passband: Array | None = None
+    """(2L, t) W, if any frame has a filter."""
+    reference: Array | None = None
+    """(t,) 1 in the frames of the reference star, if there are any."""
     expanded: Array | None = None
     """(N, 2L, t) B c, if it is at hand."""
 
@@ -66,6 +73,8 @@ class Frames(NamedTuple):
     """(t, K) c."""
     uncertainties: tuple[Array, ...]
     """(t,) κ of each belief."""
+    functions: Array | None = None
+    """(t, r) that further fields may follow, by which derivatives are wanted."""
 
 
 class Expectation(NamedTuple):
@@ -78,7 +87,7 @@ class Expectation(NamedTuple):
     step: Array
     """Its root, kept from zero."""
     covaried: Array
-    """(N, 2L, t) P F."""
+    """(N, 2L, t) W P W F."""
     quartic: tuple[Array, Array]
     """(N, k) and (k, t) factors of the part of the variance that goes as P²."""
 
@@ -109,28 +118,42 @@ class Model:
         else:
             moving = flat(block.expanded)
         if pixels.local is not None:
-            moving = moving + xp.product(flat(pixels.local), xp.swap(block.cosines))
+            moving = moving + xp.product(flat(pixels.local), xp.swap(block.slow))
         self.moving = xp.reshape(moving, (*pixels.static.shape, -1))
         """F − s."""
         self.field = pixels.static[..., None] + self.moving
-        self.intensity = xp.dot(self.field, self.field)
+        self._passband, self.passed = block.passband, self.filtered(self.field, block.passband)
+        """W F."""
+        self.intensity = xp.dot(self.field, self.passed)
         self.floor = xp.product(instrument.camera.floor, self.carriers[: instrument.camera.floor.shape[1]])
         self._starlight, self._least_spread = self.star * self.intensity, (0.03 * self.floor) ** 2
+        if block.passband is not None:
+            blocked = xp.product(xp.ones_like(xp.swap(block.passband[:, :1])), 1 - block.passband)
+            self._starlight += instrument.dark * (block.exposure * blocked / block.passband.shape[0])
         seen = block.counts == block.counts
         self.counts, self.half = xp.where(seen, block.counts, 0.0), 0.5 * xp.single(seen)
         self.likelihood = Likelihood(instrument.camera, self.counts, self.floor)
 
     def expect(self, belief: int) -> Expectation:
-        (light, covariance), xp = self._pixels.beliefs[belief], self._xp
+        (light, covariance), xp, passband = self._pixels.beliefs[belief], self._xp, self._passband
         scale = (self.star * self._frames.uncertainties[belief])[None]
-        trace = sum(covariance[:, i, i : i + 1] for i in range(covariance.shape[1]))
-        mean = xp.product(xp.concatenate([light, trace], 1), xp.concatenate([self.carriers, scale], 0))
+        diagonal = [covariance[:, i, i : i + 1] for i in range(covariance.shape[1])]
+        if passband is None:
+            unsure, carried, quartic = [sum(diagonal)], scale, (inner(covariance, covariance), 2 * scale**2)
+        else:
+            unsure, carried = diagonal, scale * passband
+            quartic = xp.reshape(covariance**2, (light.shape[0], -1)), 2 * flat(carried[:, None] * carried)
+        mean = xp.product(xp.concatenate([light, *unsure], 1), xp.concatenate([self.carriers, carried], 0))
         mean += self._starlight
-        covaried = xp.apply(covariance, self.field)
+        covaried = self.filtered(xp.apply(covariance, self.passed), passband)
         spread = xp.dot(self.field, covaried)
         spread *= 4 * self.star * scale
-        spread += xp.product(*(quartic := (inner(covariance, covariance), 2 * scale**2)))
+        spread += xp.product(*quartic)
         return Expectation(mean, spread, xp.sqrt(abs(spread) + self._least_spread), covaried, quartic)
+
+    @staticmethod
+    def filtered(fields: Array, passband: Array | None) -> Array:
+        return fields if passband is None else fields * passband
 
     def costs(self, expected: Expectation) -> Array:
         """Those of `evaluate`, with less work."""

@@ -16,7 +16,9 @@ _LARGEST_SQUARE = 400.0
 
 
 class PixelSums(NamedTuple):
-    """Sums over frames. A pixel's p unknowns are β, s, and a gain on F − s."""
+    """Sums over frames. A pixel's p unknowns are β, s, a gain on F − s, a field for each of the frames'
+    `functions` and, if there is a reference star, an offset of its field.
+    """
 
     cost: Array
     """(N,) before the pixel's weight."""
@@ -54,19 +56,26 @@ def measure(instrument: Instrument, block: Block, pixels: Pixels, frames: Frames
     earlier_costs = [
         inner(model.costs(model.expect(i)), model.half)[:, 0] for i in range(1, len(pixels.beliefs))
     ]
-    expected, star, field = model.expect(0), model.star, model.field
+    expected, star, field = model.expect(0), model.star, model.passed
     costs, score, curvature, weight = model.evaluate(expected)
     cost = inner(costs, model.half)[:, 0]
     by_field = (2 * star * score)[:, None] * field
     by_field += (4 * star**2 * frames.uncertainties[0] * curvature)[:, None] * expected.covaried
     root = xp.sqrt(weight)[:, None]
     lit = 2 * star * root
-    slopes = xp.concatenate([model.carriers * root, lit * field, lit * xp.dot(field, model.moving)[:, None]], 1)
+    slopes = [model.carriers * root, lit * field, lit * xp.dot(field, model.moving)[:, None]]
     by_pixel = [
         xp.product(score, xp.swap(model.carriers)),
         xp.reshape(over_frames(flat(by_field)), pixels.static.shape),
         inner(by_field, model.moving),
     ]
+    functions = (
+        [] if frames.functions is None else [frames.functions[:, j] for j in range(frames.functions.shape[1])]
+    )
+    for function in functions + [block.reference] * (block.reference is not None):
+        slopes.append(slopes[1] * function)
+        by_pixel.append(xp.reshape(xp.product(flat(by_field), function[:, None]), pixels.static.shape))
+    design = xp.concatenate(slopes, 1)
     informative = xp.single(weight > 0)
     sums = PixelSums(
         cost=cost,
@@ -78,12 +87,29 @@ def measure(instrument: Instrument, block: Block, pixels: Pixels, frames: Frames
             + inner(xp.product(curvature, xp.swap(expected.quartic[1])), expected.quartic[0])
         )[:, 0],
         by_pixel=xp.concatenate(by_pixel, 1),
-        fisher=slopes @ xp.swap(slopes),
+        fisher=design @ xp.swap(design),
     )
     if not moving:
         return sums, None
     return sums, MovingSums(
         xp.product(xp.swap(flat(by_field)), flat(instrument.fields)),
-        4 * star**2 * xp.product(xp.ones_like(xp.swap(pixels.weight)), weight * model.intensity)[0],
-        xp.reshape(xp.product(flat(by_field), block.cosines), (*pixels.static.shape, -1)),
+        4
+        * star**2
+        * xp.product(
+            xp.ones_like(xp.swap(pixels.weight)),
+            weight * (model.intensity if block.passband is None else xp.dot(field, field)),
+        )[0],
+        xp.reshape(xp.product(flat(by_field), block.slow), (*pixels.static.shape, -1)),
+    )
+
+
+def slow_forces(instrument: Instrument, block: Block, pixels: Pixels, frames: Frames) -> Array:
+    """(N, 2L, J r) the cost's second derivative by β and by a field that follows each of r functions of time.
+    """
+    model, xp = Model(instrument, block, pixels, frames), library(block.counts)
+    weight = 2 * model.half * pixels.weight * model.likelihood.weight(model.expect(0).mean)
+    assert frames.functions is not None
+    carried = xp.reshape(xp.swap(model.carriers)[:, :, None] * frames.functions[:, None], (weight.shape[1], -1))
+    return xp.reshape(
+        xp.product(flat((2 * model.star * weight)[:, None] * model.passed), carried), (*pixels.static.shape, -1)
     )

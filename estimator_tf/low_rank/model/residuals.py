@@ -50,12 +50,16 @@ class Residuals(NamedTuple):
     """The samples that no noise explains, as flat indices into (T, N)."""
     wild_pull: np.ndarray
     """(N,) how far they move the pixel's light, in units of its photon noise."""
+    absorbed: float
+    """The mean share of a sample's noise that the fit has absorbed."""
 
 
 def _block_sums(instrument: Instrument, block: Block, shared: Any, frames: Any) -> dict[str, Any]:
     pixels, doubts, (limit, usual) = shared
     tiles = in_tiles(sample_residuals, instrument, block, pixels, frames, doubts)
-    mean, cost, score, weight, squares, excess, beat, predicted, surprise = map(np.concatenate, zip(*tiles))
+    mean, cost, score, weight, squares, excess, beat, predicted, surprise, followed = map(
+        np.concatenate, zip(*tiles)
+    )
     # A few wild samples are left out on their own, and must not take their frame with them.
     wild = cost > float(limit)
     alone = wild & (wild.mean(axis=0) < MOST_WILD)
@@ -64,7 +68,7 @@ def _block_sums(instrument: Instrument, block: Block, shared: Any, frames: Any) 
     seen, kept = (weight > 0).astype(np.float32), (beat != 0).astype(np.float32)
     squares = seen * np.minimum(squares, _LARGEST_SQUARE)
     excess = np.minimum(excess, _LARGEST_SQUARE / min(float(usual), 1))
-    exposure = block.exposure * block.flux
+    exposure = block.exposure * block.flux * (1 if block.passband is None else block.passband.mean(axis=0))
     steady = ratio(np.einsum("nt,nt->n", mean, seen), seen @ exposure)[:, None] * exposure
     fast, columns = mean - steady, np.ones(len(mean), np.float32)
     bins = np.clip(
@@ -93,6 +97,7 @@ def _block_sums(instrument: Instrument, block: Block, shared: Any, frames: Any) 
         ),
         "wild": np.flatnonzero(wild.T),
         "wild_pull": wild_pull,
+        "absorbed": np.vdot(followed, seen),
     }
 
 
@@ -113,7 +118,7 @@ def gather_residuals(observation: Observation, passes: Passes, fit: Measured, po
     by_frame, excess, levels, wild = [], np.zeros((5, history.pixels)), np.zeros((3, _LEVELS)), []
     light_covariance = (posterior.free_covariance / fit.dispersion).astype(np.float32)
     leverage = np.array(posterior.freedom.sum() / fit.sums.samples.sum(), np.float32)
-    pull = np.zeros(light_covariance.shape[:2])
+    absorbed, pull = 0.0, np.zeros(light_covariance.shape[:2])
     more = Doubts(shape, light_covariance, leverage), (limit, usual)
     for block, sums in passes.sweep(_block_sums, fit.state, fit.state.spread, *more):
         by_frame.append(sums["frames"][:, : block.stop - block.start])
@@ -121,8 +126,11 @@ def gather_residuals(observation: Observation, passes: Passes, fit: Measured, po
         rows = (block.start // _SHORTEST_STRETCH + np.arange(sums["stretches"].shape[1])) // length
         for row, part in zip(rows, sums["stretches"].swapaxes(0, 1)):
             stretches[:, row] += part
+        absorbed += float(sums["absorbed"])
         wild.append(sums["wild"] + block.start * history.pixels)
     patterns = ratio(stretches[0], np.sqrt(np.maximum(stretches[1], 0)))[stretches[1].any(axis=1)]
     moves = np.sqrt(np.abs(np.einsum("nj,njk,nk->n", pull, light_covariance, pull)) / fit.dispersion)
     frame_sums = FrameSums(*np.concatenate(by_frame, axis=1).astype(float))
-    return Residuals(frame_sums, excess, levels, patterns, np.concatenate(wild), moves)
+    return Residuals(
+        frame_sums, excess, levels, patterns, np.concatenate(wild), moves, absorbed / frame_sums.samples.sum()
+    )

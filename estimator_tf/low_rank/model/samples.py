@@ -23,6 +23,8 @@ class SampleResiduals(NamedTuple):
     """μ from the other samples alone. The fitted μ is high where the count is, so it cannot sort residuals."""
     surprise: Array
     """The score there; zero near saturation, which hides the errors to one side."""
+    followed: Array
+    """The share of the sample's noise that the fit has absorbed."""
 
 
 class Doubts(NamedTuple):
@@ -54,7 +56,7 @@ def sample_residuals(
     # A high count has a large square too. Taking off what the skew explains frees the excess of the fit.
     skew = (2 * factor - 1) * photons / (photons + camera.read_variance)
     excess = error**2 - skew * error - factor * predicted - camera.read_variance - doubt
-    beat = 4 * model.star**2 * xp.dot(model.field, xp.apply(doubts.shape, model.field))
+    beat = 4 * model.star**2 * xp.dot(model.passed, xp.apply(doubts.shape, model.passed))
     square = score**2 * inverse
     if camera.saturation is not None:
         # A censored sample's weight vanishes faster than its averaged score.
@@ -63,4 +65,6 @@ def sample_residuals(
     telling = clear & (camera.counting_reads is None)
     excess, beat = (xp.where(telling, values / variance, 0.0) for values in (excess, beat))
     surprise = xp.where(clear, share * model.likelihood.at(predicted).score, 0.0)
-    return SampleResiduals(expected.mean, cost, score, weight, square, excess, beat, predicted, surprise)
+    return SampleResiduals(
+        expected.mean, cost, score, weight, square, excess, beat, predicted, surprise, followed
+    )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import cholesky
+from scipy.linalg.blas import strmm
 from scipy.linalg.lapack import dtrtri
 
 from hcil_sim.core.console import log
@@ -30,6 +31,12 @@ def inverse_root(matrix: np.ndarray) -> np.ndarray:
             f"Rounding left a matrix of the fit indefinite, so its diagonal was raised by {lift:.1g} of itself."
         )
         return dtrtri(cholesky(matrix + lift * np.diag(diagonal), check_finite=False), overwrite_c=True)[0]
+
+
+def times_triangle(values: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """(..., k) values in single precision times an upper triangular matrix, at half the work."""
+    flat = strmm(1.0, upper.astype(np.float32), values.reshape(-1, len(upper)).T, trans_a=True)
+    return np.asarray(flat.T.reshape(values.shape))
 
 
 def total(a: np.ndarray, b: np.ndarray) -> float:

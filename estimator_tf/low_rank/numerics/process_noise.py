@@ -1,6 +1,6 @@
 """Learning the process noise: a few modes that stand out of the noise, and a diffuse walk of all the rest.
 
-The input is a (T − 1, K) table: the drift's cosine transform, in coordinates where the noise is 1. Coordinate
+The input is a table of K columns from `Timeline.spectrum`, in coordinates where the noise is 1. Coordinate
 i has the information m[i] on a unit step of the actuators, and so a walk of them all has variance q m/ω there.
 """
 
@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator_tf.low_rank.numerics.linalg import matrix_function
-from estimator_tf.low_rank.numerics.walks import stiffness
 from hcil_sim.core.scales import floored, ratio
 from hcil_sim.core.significance import TO_EXTEND, singular_threshold, threshold
 
@@ -21,6 +20,9 @@ _FALSE_MODES = 0.01
 """The chance of one in a search. It would move the field by no more than the noise."""
 _LEARNING_ROUNDS, _LARGEST_CHANGE = 8, 10.0
 _BANDS = 40
+_SIZE_ROWS, _INERTIA = 24, 4.0
+"""The slowest rows show the sizes. A group's ratio to the one before is backed by that many degrees of freedom.
+"""
 _LOOKS = 3
 """For a diffuse walk. Successive rounds see nearly the same table."""
 
@@ -52,8 +54,12 @@ class ProcessNoise(NamedTuple):
     """(K, k) orthonormal directions of independent walks."""
     steps: np.ndarray
     """(k,) their variances per frame."""
+    modes: int
+    """How many of the first walks are modes."""
     shape_variance: np.ndarray
-    """(K,) the variance that the error of the modes' shapes adds to each coordinate."""
+    """(r, K) of the error of each mode's shape, along a function of time of unit norm."""
+    sizes: np.ndarray
+    """(r,) each mode's energy."""
     model: NoiseModel
 
 
@@ -63,18 +69,18 @@ class _Modes(NamedTuple):
     series: np.ndarray
     """(depth, r) orthonormal."""
     shape_variance: np.ndarray
+    sizes: np.ndarray
 
 
 def learn_process_noise(
-    table: np.ndarray, information: np.ndarray, last: NoiseModel, fixed: bool
+    table: np.ndarray, omega: np.ndarray, information: np.ndarray, last: NoiseModel, fixed: bool
 ) -> ProcessNoise:
     """If `fixed`, the number of modes and the presence of a diffuse walk stay as they were."""
-    frames, size = len(table) + 1, table.shape[1]
-    omega = stiffness(frames)
+    size = table.shape[1]
     floor, kept = last.floor, last if fixed else None
     if not last.depth:
         floor = _fit_floor(
-            table, information, omega, _Modes(np.zeros((size, 0)), np.zeros((0, 0)), np.zeros(0))
+            table, information, omega, _Modes(np.zeros((size, 0)), np.zeros((0, 0)), np.zeros(0), np.zeros(0))
         )
         floor = _fit_floor(table, information, omega, _find_modes(table, information, omega, floor, None))
     modes = _find_modes(table, information, omega, floor, kept)
@@ -85,9 +91,46 @@ def learn_process_noise(
         others = (np.eye(size) - directions @ directions.T) * np.sqrt(floor.diffuse * information)
         slow, more = np.linalg.eigh(others @ others.T)
         steps, directions = np.append(steps, slow), np.column_stack([directions, more])
-    moving = steps > 0.3 / frames**2  # Slower walks stay under a twentieth of the noise of their mean.
+    moving = steps > 0.03 * omega[0]  # Slower walks stay under a twentieth of the noise of their mean.
     model = NoiseModel(floor, modes.shapes.shape[1], len(modes.series))
-    return ProcessNoise(directions[:, moving], steps[moving], modes.shape_variance / frames, model)
+    return ProcessNoise(
+        directions[:, moving],
+        steps[moving],
+        int(moving[: model.rank].sum()),
+        modes.shape_variance,
+        modes.sizes,
+        model,
+    )
+
+
+def learn_sizes(
+    table: np.ndarray, information: np.ndarray, rotation: np.ndarray, groups: np.ndarray, white: float
+) -> np.ndarray:
+    """(K,) factors on the variance that the prior gives each of the coefficients, by MacKay's fixed point.
+
+    `rotation` takes the table's coordinates to the coefficients over their prior sizes. Those come in (K,)
+    groups, the strongest first. A group that the data do not decide keeps its ratio to the one before it.
+    """
+    rows, noise = table[:_SIZE_ROWS].astype(float), 1 + white * information
+    amounts = np.maximum(np.sum(rows**2 - noise, axis=1), 1) / information.sum()
+    for _ in range(3):
+        share = 1 / (1 + noise / np.outer(amounts, information))
+        amounts *= np.clip(np.sum(share * (1 - share) * rows**2 / noise, axis=1) / share.sum(axis=1), 0.25, 4)
+    share = 1 / (1 + noise / np.outer(amounts, information))
+    means = (share * rows / np.sqrt(np.outer(amounts, information))) @ rotation.T
+    squares, freedom = (
+        np.bincount(groups, np.sum(means**2, axis=0)),
+        np.bincount(groups, rotation**2 @ share.sum(axis=0)),
+    )
+    return size_factors(squares, freedom)[groups]
+
+
+def size_factors(squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """For each group, from its estimates' squares over their prior variance, and its degrees of freedom."""
+    factors = [1.0]
+    for square, known in zip(squares, freedom):
+        factors.append((square + _INERTIA * factors[-1]) / (max(known, 0) + _INERTIA))
+    return np.clip(factors[1:], 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
 
 
 def _find_modes(
@@ -115,8 +158,10 @@ def _find_modes(
     )
     shrink = np.outer(sizes, information) / (np.outer(sizes, information) + noise)
     unabsorbed = (1 + np.outer(floor.diffuse / omega[: len(series)], information)) ** -2
-    shape_variance = np.sum(shrink * noise * (series.T**2 @ (rows * unabsorbed)), axis=0)
-    return _Modes(np.linalg.qr((shrink * loadings).T)[0], series, shape_variance)
+    shape_variance = shrink * noise * (series.T**2 @ (rows * unabsorbed))
+    return _Modes(
+        np.linalg.qr((shrink * loadings).T)[0], series, shape_variance, sizes * (series.T**2 @ rows)[:, 0]
+    )
 
 
 def _gram(table: np.ndarray) -> np.ndarray:

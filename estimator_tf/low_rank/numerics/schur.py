@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator_tf.low_rank.numerics.linalg import inverse_root
+from estimator_tf.low_rank.numerics.linalg import inverse_root, times_triangle
 from hcil_sim.core.jacobian import expand, project, weighted_gram
 from hcil_sim.core.scales import floored
 
@@ -38,22 +38,17 @@ class Solution(NamedTuple):
     shared: np.ndarray
     """The new values of all shared unknowns."""
     pull: np.ndarray
-    """(N, q) the evidence that they leave for the blocks' own parts."""
+    """(N, o) the evidence that they leave for the blocks' own parts."""
     prior_rise: np.ndarray
     """(q,) the prior's slope at the solution, times the change."""
 
 
 class Schur:
-    def __init__(
-        self,
-        fisher: np.ndarray,
-        free: int,
-        own: np.ndarray,
-        shared: Sequence[Shared],
-        discount: tuple[slice, np.ndarray] | None = None,
-    ) -> None:
-        """From the (N, J + q, J + q) information, J, and the (N, q, q) prior covariance of the own parts."""
-        self.parts, self._own = shared, own
+    def __init__(self, fisher: np.ndarray, free: int, own: np.ndarray, shared: Sequence[Shared]) -> None:
+        """From the (N, J + q, J + q) information, J, and the (N, o, o) prior covariance of the own parts, which
+        reach the first o of the q.
+        """
+        self.parts, self._own, self._rows = shared, own, (rows := slice(own.shape[1]))
         ends = np.cumsum([len(part.variances) for part in shared])
         self.columns = [slice(end - len(part.variances), end) for part, end in zip(shared, ends)]
         ridge = 1e-7 * floored(np.trace(fisher[:, :free, :free], axis1=1, axis2=2), 1e-20)
@@ -63,32 +58,32 @@ class Schur:
         """(N, J, q) how far the free unknowns fall as the others rise."""
         self.reduced = fisher[:, free:, free:] - fisher[:, free:, :free] @ self.lever
         """(N, q, q) information, with the free unknowns eliminated."""
-        if discount:
-            rows, maps = discount
-            self.reduced[:, rows] = maps @ self.reduced[:, rows]
-            self.reduced[..., rows] = self.reduced[..., rows] @ maps.swapaxes(1, 2)
-        self.own_covariance = self._own @ np.linalg.inv(np.eye(self._own.shape[1]) + self.reduced @ self._own)
-        """(N, q, q), were the shared unknowns known."""
-        self._through = self.reduced @ self.own_covariance
-        self.information = self.reduced - self._through @ self.reduced
+        self.own_covariance = own @ np.linalg.inv(np.eye(rows.stop) + self.reduced[:, rows, rows] @ own)
+        """(N, o, o), were the shared unknowns known."""
+        self.follows = self.own_covariance @ self.reduced[:, rows]
+        """(N, o, q) how far the own parts fall as the shared fields rise."""
+        self.information = self.reduced - self.reduced[..., rows] @ self.follows
         """(N, q, q) on the shared fields, with the own parts eliminated too."""
         self.root = inverse_root(self._complement())
-        """Times its transpose, the covariance of the shared unknowns."""
+        """Upper triangular. Times its transpose, the covariance of the shared unknowns."""
 
     def _complement(self) -> np.ndarray:
         matrix = np.zeros((self.columns[-1].stop,) * 2)
         for index, (part, columns) in enumerate(zip(self.parts, self.columns)):
             gram = weighted_gram(part.fields, self.information[:, part.rows, part.rows])
             matrix[columns, columns] = gram + np.diag(1 / part.variances + _ROUNDING * gram.max(initial=0))
-            for earlier, rows in zip(self.parts[:index], self.columns):
-                cross = self.information[:, earlier.rows, part.rows].astype(np.float32) @ part.fields
-                matrix[rows, columns] = project(earlier.fields, cross)
+            for later, rows in zip(self.parts[index + 1 :], self.columns[index + 1 :]):
+                cross = self.information[:, later.rows, part.rows].astype(np.float32)
+                if len(part.variances) <= len(later.variances):
+                    matrix[rows, columns] = project(later.fields, cross @ part.fields)
+                else:
+                    matrix[rows, columns] = project(part.fields, cross.swapaxes(1, 2) @ later.fields).T
                 matrix[columns, rows] = matrix[rows, columns].T
         return matrix
 
     def fields(self, shared: np.ndarray) -> np.ndarray:
         """(N, q, k) that k sets of shared unknowns make."""
-        fields = np.zeros((*self._own.shape[:2], shared.shape[1]), np.float32)
+        fields = np.zeros((*self.reduced.shape[:2], shared.shape[1]), np.float32)
         for part, columns in zip(self.parts, self.columns):
             fields[:, part.rows] += expand(part.fields, shared[columns])
         return fields
@@ -96,18 +91,18 @@ class Schur:
     def solve(self, values: np.ndarray, gradient: np.ndarray) -> Solution:
         """The step to the minimum, from the (N, q) values less their prior's mean and the (N, J + q) gradient.
         """
-        free, root = self.lever.shape[1], self.root
+        free, root, rows = self.lever.shape[1], self.root, self._rows
         slope = gradient[:, free:, None] - self.lever.swapaxes(1, 2) @ gradient[:, :free, None]
         evidence = self.reduced @ values[..., None] - slope
-        seen = evidence - self._through @ evidence
+        seen = evidence - self.follows.swapaxes(1, 2) @ evidence[:, rows]
         shared = root @ (np.concatenate([project(p.fields, seen[:, p.rows, 0]) for p in self.parts]) @ root)
         for part, columns in zip(self.parts, self.columns):
             if part.bounds:
                 at, covariance = columns.start, root @ root[columns.start]
                 shared = shared + covariance / covariance[at] * (np.clip(shared[at], *part.bounds) - shared[at])
         fields = self.fields(shared[:, None])
-        pull = seen - self.information @ fields
-        change = fields + self._own @ pull - values[..., None]
+        pull, change = (seen - self.information @ fields)[:, rows], fields - values[..., None]
+        change[:, rows] += self._own @ pull
         followed = -(self.free_covariance @ gradient[:, :free, None] + self.lever @ change)
         rise = -np.sum((slope + self.reduced @ change) * change, axis=(0, 2))
         return Solution(followed[..., 0], change[..., 0], shared, pull[..., 0], rise)
@@ -118,16 +113,20 @@ class Schur:
 
     def draws(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """(N, q, count) of the error, and (N, J, count) of what it does to the free unknowns."""
-        draws, own = self.shared_draws(count, generator), int(np.diagonal(self._own, 0, 1, 2).any(axis=0).sum())
-        values, vectors = np.linalg.eigh(self.own_covariance[:, :own, :own])
+        draws, (values, vectors) = self.shared_draws(count, generator), np.linalg.eigh(self.own_covariance)
         root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]).astype(np.float32)
-        draws -= self._through.swapaxes(1, 2).astype(np.float32) @ draws
-        draws[:, :own] += root @ generator.standard_normal((len(draws), own, count), np.float32)
+        own = root @ generator.standard_normal((*values.shape, count), np.float32)
+        draws[:, self._rows] += own - self.follows.astype(np.float32) @ draws
         return draws, -self.lever.astype(np.float32) @ draws
 
-    def discounted(self, fisher: np.ndarray, rows: slice, maps: np.ndarray) -> "Schur":
-        """The posterior for another information, whose part on those rows comes through (N, d, d) maps."""
-        return Schur(fisher, self.lever.shape[1], self._own, self.parts, (rows, maps))
+    def free_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """What the others' errors give the free unknowns: the (N, J, k) root of the covariance that blocks
+        share, and the (N, J, J) covariance that each has alone.
+        """
+        own = self.lever[..., self._rows]
+        lever = (self.lever - own @ self.follows).astype(np.float32)
+        design = np.concatenate([lever[..., part.rows] @ part.fields for part in self.parts], axis=-1)
+        return times_triangle(design, self.root), own @ self.own_covariance @ own.swapaxes(1, 2)
 
     @property
     def freedom(self) -> np.ndarray:

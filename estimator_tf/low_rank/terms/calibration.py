@@ -10,12 +10,14 @@ import numpy as np
 
 from estimator_tf.low_rank.data.observation import Observation
 from estimator_tf.low_rank.model.state import State
+from estimator_tf.low_rank.numerics.kernels import Linear
 from estimator_tf.low_rank.numerics.linalg import inverse_root
 from estimator_tf.low_rank.numerics.walks import slow_part
 from estimator_tf.low_rank.terms import registration
 from estimator_tf.low_rank.terms.actuator_gains import MOST_VARIANCE, ActuatorGains, variance_by_moments
 from estimator_tf.low_rank.terms.gain import gain_variance
 from estimator_tf.low_rank.terms.term import Findings, Light, Round, Step, Term, least_variance
+from estimator_tf.record import Cause
 from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.jacobian import in_quadrature
 from hcil_sim.core.scales import floored
@@ -102,14 +104,14 @@ class Calibration(Term):
         observation, state, size = self.observation, now.state, len(now.walks.information)
         values, changes, rise = state.values[self.name], {self.name: change}, 0.0
         moved = observation.coefficients(self._response(values + change, state) - self._response(values, state))
-        moved -= (observation.weights @ moved / len(moved)).astype(np.float32)
+        moved = observation.centred(moved)
         # The drift has so far stood in for the slow part of this change.
-        slow = -slow_part(moved[:, :size], observation.weights, _MEMORY)
+        slow = -observation.centred(slow_part(moved[:, :size], observation.weights, _MEMORY))
         seen = moved[:, :size] + slow
         if mirrors:
             phases, turn = (np.tensordot(change[self._count :], part, 1) for part in self.mirrors.turns[:2])
             unseen = state.values["coefficients"] @ turn[:size].T.astype(np.float32)
-            residual = slow_part(unseen, observation.weights, _MEMORY)
+            residual = observation.centred(slow_part(unseen, observation.weights, _MEMORY))
             slow, seen = slow + residual, seen - (unseen - residual)
             changes["static"] = static = in_quadrature(state.values["static"], phases)
             gradient = now.at.sums.by_pixel[:, state.values["intensity"].shape[1] :][:, : static.shape[1]]
@@ -141,7 +143,7 @@ class Calibration(Term):
             variance = min(np.sum(solution[:count] ** 2) / max(freedom, 1e-9), 4 * variance, MOST_VARIANCE)
         return solution, root, float(variance)
 
-    def conclude(self, now: Round, light: Light, generator: np.random.Generator) -> tuple[Light, Findings]:
+    def conclude(self, now: Round, light: Light) -> tuple[Light, Findings]:
         """All unknowns with their errors. Gains that showed no scatter get as much as the data allow."""
         (state, _, moving), count, mask = now.at, self._count, self.observation.history.actuator_mask
         assert moving is not None
@@ -156,11 +158,9 @@ class Calibration(Term):
         allowed = prior.gain_variance or min(max(variance, 0) + error, MOST_VARIANCE)
         values, root, _ = self._solve(slope, matrix, state.values[self.name], CalibrationPrior(allowed, True))
         if any(prior):
-            draws = root[:count] @ generator.standard_normal((len(root), light.draws.shape[-1]))
-            errors = self.gains.light_errors(now.problem.response(state), draws)
-            light = light._replace(
-                draws=light.draws + self.observation.carriers.flux[:, None] * errors[:, None]
-            )
+            errors = self.gains.light_errors(now.problem.response(state), root[:count])
+            flux = self.observation.carriers.flux.astype(np.float32)
+            light = light.plus(Cause.INSTRUMENT, Linear(flux[:, None] * errors[:, None]))
         gains, gains_root, datasets = 1 + values[:count], root[:count], {}
         if mask is not None:
             figures, roots = self.mirrors.figures(values[count:], root[count:])

@@ -24,14 +24,14 @@ class Gain(Term):
     def response(self, state: State, response: np.ndarray) -> np.ndarray:
         return np.float32(state.values["gain"]) * response
 
-    def rows(self, state: State) -> Rows:
+    def rows(self, state: State) -> list[Rows]:
         pixels, depth = state.values["static"].shape
         everywhere = np.ones((pixels, 1, 1), np.float32)
         shared = Shared(slice(depth, depth + 1), everywhere, np.array([_DAMPING_VARIANCE]), _STEP)
-        return Rows(np.zeros((pixels, 1)), np.zeros((pixels, 1, 1)), shared)
+        return [Rows(np.zeros((pixels, 1)), shared)]
 
     def pixel_step(self, now: Round, solution: Solution, step: Step) -> Step:
-        change, state = float(solution.shared[now.pixels.columns[1]][0]), now.state
+        change, state = float(solution.shared[now.parts(Gain.name)[0][1]][0]), now.state
         changes = {
             name: change * state.values[name] for term in now.problem.terms for name in term.proportional
         }
@@ -40,7 +40,7 @@ class Gain(Term):
             changes, change * state.spread.walk_share * now.at.sums.by_spread.sum() / now.at.dispersion
         )
 
-    def conclude(self, now: Round, light: Light, generator: np.random.Generator) -> tuple[Light, Findings]:
+    def conclude(self, now: Round, light: Light) -> tuple[Light, Findings]:
         gain = float(now.state.values["gain"])
         dither = gain**2 * np.trace(self.observation.dither.mean(axis=0))
         # The average over P leaves a bias of second order in tr P over the dither.
@@ -49,7 +49,7 @@ class Gain(Term):
 
 
 def gain_variance(now: Round) -> float:
-    return float(np.sum(now.pixels.root[now.pixels.columns[1]] ** 2))
+    return float(np.sum(now.pixels.root[now.parts(Gain.name)[0][1]] ** 2))
 
 
 def gain_faults(gain: float) -> list[str]:

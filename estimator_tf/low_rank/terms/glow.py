@@ -5,11 +5,12 @@ the intensity of a field that the optics pass, and so as smooth as the dither's.
 """
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import block_diag, cho_factor, cho_solve
 
+from estimator_tf.low_rank.numerics.kernels import Linear
 from estimator_tf.low_rank.terms.term import Findings, Light, Round, Term
+from estimator_tf.record import Cause
 from hcil_sim.core.jacobian import as_complex
-from hcil_sim.core.scales import ratio
 
 _PIXELS_AT_ONCE = 700
 _ROUNDS = 3
@@ -20,41 +21,39 @@ _ROUGH = 1e-3
 class Glow(Term):
     name = "glow"
 
-    def conclude(self, now: Round, light: Light, generator: np.random.Generator) -> tuple[Light, Findings]:
+    def conclude(self, now: Round, light: Light) -> tuple[Light, Findings]:
         """Take each view's mean jitter, times the slope that the jitter's variation shows, off its light."""
-        carriers, span = self.observation.carriers, self.observation.span
-        views, channels = carriers.views, carriers.jitter.shape[1]
+        carriers = self.observation.carriers
+        channels = carriers.jitter.shape[1]
         if not channels:
             return light, Findings()
-        to_slopes, means = np.linalg.inv(carriers.jitter[-channels:]), carriers.jitter[:views]
+        to_slopes, means = np.linalg.inv(carriers.jitter[-channels:]), carriers.jitter
         slopes = light.mean[:, -channels:] @ to_slopes.T
         covariance = to_slopes @ light.own[:, -channels:, -channels:] @ to_slopes.T
-        fields = as_complex(span.fields[..., ::2])
-        responses = fields[len(fields) // 2] * np.minimum(span.sizes[::2] / 0.03, 1)
-        result, draws = light.mean.copy(), light.draws.copy()
+        responses = as_complex(self.observation.coherence[..., ::2])[0]
         for channel in range(channels):
             # One channel after another, each given those before it, since telemetry is often correlated.
             variance = covariance[:, channel, channel]
-            normals = generator.standard_normal(draws[:, 0].shape)
-            mean, errors = smooth_glow(slopes[:, channel], variance, responses, normals)
+            mean, root = smooth_glow(slopes[:, channel], variance, responses)
             lever = covariance[:, :, channel] / variance[:, None]
             slopes = slopes + lever * (mean - slopes[:, channel])[:, None]
-            draws[:, :views] -= (lever @ means.T)[..., None] * errors[:, None]
+            light = light.plus(
+                Cause.INSTRUMENT, Linear((lever @ means.T).astype(np.float32)[..., None] * root[:, None])
+            )
             covariance = covariance - lever[:, :, None] * covariance[:, None, channel]
-        result[:, :views] -= slopes @ means.T
-        return light._replace(mean=result, draws=draws), Findings()
+        return light._replace(mean=light.mean - slopes @ means.T), Findings()
 
 
 def smooth_glow(
-    slopes: np.ndarray, variances: np.ndarray, responses: np.ndarray, normals: np.ndarray
+    slopes: np.ndarray, variances: np.ndarray, responses: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The posterior's (N,) mean and (N, S) draws of its error, for slopes with (N,) variances.
+    """The posterior's (N,) mean and the (N, k) root of its covariance, for slopes with (N,) variances.
 
-    `responses` is each pixel's (N, k) complex row of the Jacobian, and `normals` (N, S) unit noise.
+    `responses` is each pixel's (N, k) complex row of the Jacobian, of unit length.
     """
-    mean, errors = np.empty(len(slopes)), np.empty(normals.shape)
+    mean, roots = np.empty(len(slopes)), []
     for part in np.array_split(np.arange(len(slopes)), -(-len(slopes) // _PIXELS_AT_ONCE)):
-        rows = ratio(responses[part], np.linalg.norm(responses[part], axis=1, keepdims=True))
+        rows = responses[part]
         coherence = np.abs(rows.astype(complex) @ rows.conj().T) ** 2
         nearby = coherence @ coherence + 1e-12 * np.eye(len(part))
         nearby /= nearby.sum(axis=1, keepdims=True)
@@ -69,5 +68,5 @@ def smooth_glow(
             mean[part], covariance = gain @ measured, prior - gain @ prior
             power = mean[part] ** 2 + np.diag(covariance)
         values, vectors = np.linalg.eigh(covariance)
-        errors[part] = vectors * np.sqrt(np.maximum(values, 0)) @ (vectors.T @ normals[part])
-    return mean, errors
+        roots.append((vectors * np.sqrt(np.maximum(values, 0))).astype(np.float32))
+    return mean, block_diag(*roots)

@@ -45,7 +45,7 @@ class Phases(Term):
         length = int(np.clip(frames // _PIECES, *_PIECE_FRAMES))
         starts = np.arange(0, frames, length)
         self._pieces = [slice(start, min(start + length, frames)) for start in starts]
-        cosines, weights = observation.cosines[:, : len(starts) // 2], observation.weights
+        cosines, weights = observation.slow[:, : len(starts) // 2], observation.weights
         self._weights = np.add.reduceat(weights, starts)
         functions = np.column_stack([np.ones(frames), np.sqrt(frames) * cosines]) * weights[:, None]
         self._functions = np.add.reduceat(functions, starts) / self._weights[:, None]
@@ -124,7 +124,7 @@ class Phases(Term):
         field = state.values["phase_field"]
         return coefficients + self.observation.widened(field) if field.size else coefficients
 
-    def conclude(self, now: Round, light: Light, generator: np.random.Generator) -> tuple[Light, Findings]:
+    def conclude(self, now: Round, light: Light) -> tuple[Light, Findings]:
         """The gain loses what the phases leave out. R cosines miss 6/π²R of a walk, and noise as much."""
         phases = now.state.values["phases"]
         return light, Findings(

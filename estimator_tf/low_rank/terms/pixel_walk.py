@@ -1,6 +1,6 @@
 """Drift outside the span: ρ ψ(t), a slow walk of each pixel's own field, used only if it shows.
 
-Its prior is one step variance. What the cosines leave of the walk joins the field's uncertainty.
+Its prior is one step variance. What the slow functions leave of the walk joins the field's uncertainty.
 """
 
 from typing import Any
@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from estimator_tf.low_rank.model.state import State
-from estimator_tf.low_rank.numerics.walks import stiffness
 from estimator_tf.low_rank.terms.term import Round, Step, Term
 from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.jacobian import expand
@@ -32,7 +31,7 @@ class PixelWalk(Term):
         observation, (state, _, moving), fisher = self.observation, now.at, now.field_information
         if not (moving and state.progress.steady_rounds):
             return step
-        slow = now.walks.change.T @ (observation.cosines * observation.weights[:, None].astype(np.float32))
+        slow = now.walks.change.T @ (observation.slow * observation.weights[:, None].astype(np.float32))
         gradient = moving.by_local / now.at.dispersion + fisher @ expand(observation.drift_span.fields, slow)
         information, axes = np.linalg.eigh(fisher)
         information, walk, frames = (
@@ -40,13 +39,13 @@ class PixelWalk(Term):
             state.values["local"],
             len(observation.weights),
         )
-        omega, rest = np.split(stiffness(frames), [walk.shape[-1]])
+        omega = observation.stiffness
         evidence = information * (axes.swapaxes(1, 2) @ walk) - axes.swapaxes(1, 2) @ gradient
         if not (prior := _step_variance(evidence, information, omega, state.priors[self.name])):
             return step
         variance = 1 / (information + omega / prior)
         change = axes @ (variance * evidence) - walk
-        left = (variance.sum(axis=-1) + prior * np.sum(1 / rest)) / frames
+        left = (variance.sum(axis=-1) + prior * len(omega) / omega[-1]) / frames
         spread = step.spread._replace(
             covariance=step.spread.covariance + axes * left[:, None] @ axes.swapaxes(1, 2)
         )

@@ -10,12 +10,11 @@ import numpy as np
 
 from estimator_tf.low_rank.data.observation import Observation
 from estimator_tf.low_rank.model.state import State
-from estimator_tf.low_rank.numerics.linalg import matrix_function
 from estimator_tf.low_rank.numerics.schur import Schur, Shared, Solution
 from estimator_tf.low_rank.terms.term import Round, Rows, Step, Term
 from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.jacobian import covariance_of, expand
-from hcil_sim.core.scales import floored, ratio
+from hcil_sim.core.scales import ratio
 from hcil_sim.core.significance import chi_square_threshold
 
 _CUTS = (0.0, 3e-3)
@@ -73,21 +72,20 @@ class StaticField(Term):
         remainder = 0.0025 * level.mean() * _FALL_PER_POWER ** np.maximum(np.arange(bands) - 1, 0)
         return {}, StaticPrior(spanned, remainder, 1 + 0 * level, 0 * level)
 
-    def rows(self, state: State) -> Rows:
+    def rows(self, state: State) -> list[Rows]:
         prior = state.priors[self.name]
         spread = self.powers * np.tile(prior.remainder, 2) @ self.powers.T
         own = prior.scale[:, None, None] * spread + prior.loose[:, None, None] * np.eye(len(spread))
-        return Rows(state.values["static"], own, Shared(self._rows, self.fields, prior.spanned[self.groups]))
+        return [Rows(state.values["static"], Shared(self._rows, self.fields, prior.spanned[self.groups]), own)]
 
     def pixel_step(self, now: Round, solution: Solution, step: Step) -> Step:
         state, change, prior = now.state, solution.change[:, self._rows], now.state.priors[self.name]
-        brightening = np.outer(
-            2 * np.sum(state.values["static"] * change, axis=1), self.observation.carriers.flux
-        )
+        brightening = 2 * (state.values["static"] * change) @ self.observation.carriers.star.T
         if state.progress.rounds > 1 and state.progress.steady_rounds < _STEADY_TO_FIX:
-            # In one wavelength the dither sees all of s, and the slow field adds little.
-            judge = from_dither_alone(now) if self.observation.history.bands > 1 else now.pixels
-            prior = self._relearned(prior, now.pixels, solution, judge.freedom[: len(self.groups)])
+            ((_, own),) = now.parts(self.name)
+            prior = self._relearned(
+                prior, now.pixels, solution._replace(shared=solution.shared[own]), now.pixels.freedom[own]
+            )
         changes = {"static": change, "intensity": brightening}
         return step.joined(changes, solution.prior_rise[self._rows].sum(), static=prior)
 
@@ -97,7 +95,7 @@ class StaticField(Term):
         """Moved toward the likeliest variances, given the (K',) `freedom` of each x."""
         groups, powers, rows = self.groups, self.powers, self._rows
         spanned, pull, information = (
-            found.shared[: len(groups)],
+            found.shared,
             found.pull[:, rows],
             posterior.information[:, rows],
         )
@@ -136,23 +134,3 @@ def _lone_speckles(information: np.ndarray, pull: np.ndarray) -> np.ndarray:
     )
     odd = squares > limit * max(np.median(squares) / chi_square_threshold(0.5, 2), 1)
     return odd * ratio(np.sum(pull**2, axis=1), np.sum(values**2, axis=1))
-
-
-def from_dither_alone(now: Round) -> Schur:
-    """The pixels' posterior if only the moving field above the slowest cosines informs on s.
-
-    s is found by its beat with the moving field. But the drift's modes are fitted, so they shape the slow beat.
-    Errors are taken from this posterior. It would make steps too long.
-    """
-    observation, at = now.problem.observation, now.at
-    fields, root = observation.span.fields, np.sqrt(observation.weights[:, None], dtype=np.float32)
-    rooted = at.state.values["coefficients"] * root
-    slow = np.linalg.qr(observation.cosines * root)[0].T @ rooted
-    whole = expand(fields, rooted.T @ rooted).astype(float) @ fields.swapaxes(1, 2)
-    whole += 1e-6 * floored(np.trace(whole, axis1=1, axis2=2), 1e-20)[:, None, None] * np.eye(whole.shape[1])
-    lower = np.linalg.cholesky(whole)
-    shares = covariance_of(np.linalg.solve(lower, expand(fields, slow.T)))
-    fast = (
-        lower @ matrix_function(shares, lambda share: np.sqrt(np.clip(1 - share, 0, 1))) @ np.linalg.inv(lower)
-    )
-    return now.pixels.discounted(at.sums.fisher / at.dispersion, slice(fields.shape[1]), fast)

@@ -13,8 +13,10 @@ import numpy as np
 from estimator_tf.low_rank.data.observation import Observation
 from estimator_tf.low_rank.model.passes import Passes
 from estimator_tf.low_rank.model.state import Measured, Spread, State
+from estimator_tf.low_rank.numerics.kernels import Kernel
 from estimator_tf.low_rank.numerics.schur import Schur, Shared, Solution
 from estimator_tf.low_rank.numerics.smoother import WalkPosterior
+from estimator_tf.record import Cause
 from hcil_sim.core.bundle import Bundle
 
 
@@ -40,9 +42,9 @@ class Rows(NamedTuple):
 
     values: np.ndarray
     """(N, d) less their prior's mean."""
-    own: np.ndarray
-    """(N, d, d) the prior covariance of the part that is the pixel's own."""
     shared: Shared
+    own: np.ndarray | None = None
+    """(N, d, d) the prior covariance of a part that is the pixel's own. Only the first terms may have one."""
 
 
 @dataclass
@@ -53,10 +55,19 @@ class Round:
     at: Measured
     pixels: Schur
     """The posterior of each pixel's unknowns."""
+    values: np.ndarray
+    """(N, q) theirs, less their prior's mean, when the round began."""
+    owners: list[str]
+    """The term to which each of that posterior's shared parts belongs."""
     field_information: np.ndarray = field(init=False)
     """(N, 2L, 2L) in a mean frame."""
     walks: WalkPosterior = field(init=False)
     """That of the moving field's leading coefficients."""
+
+    def parts(self, name: str) -> list[tuple[slice, slice]]:
+        """The rows and the columns of each of a term's parts."""
+        found = zip(self.owners, self.pixels.parts, self.pixels.columns)
+        return [(part.rows, columns) for owner, part, columns in found if owner == name][::-1]
 
     @property
     def state(self) -> State:
@@ -69,15 +80,16 @@ class Light(NamedTuple):
     mean: np.ndarray
     """(N, J)."""
     own: np.ndarray
-    """(N, J, J) covariance of the pixel's photon noise."""
-    draws: np.ndarray
-    """(N, J, S) of the rest of the error."""
+    """(N, J, J) covariance of the pixel's photon noise, and of other errors that are its own."""
+    shared: tuple[tuple[Cause, Kernel], ...]
+    """The covariances of the rest of the error, which pixels share."""
     inferred: np.ndarray
     """(N,) the part of the variance that allows for missed starlight."""
-    fitted: np.ndarray
-    """(N,) the part that the errors of the fitted field make."""
     missed: float
     """The mean starlight that the model lacked, and that was taken out."""
+
+    def plus(self, cause: Cause, *kernels: Kernel) -> "Light":
+        return self._replace(shared=(*self.shared, *((cause, kernel) for kernel in kernels)))
 
 
 class Findings(NamedTuple):
@@ -119,9 +131,9 @@ class Term:
         """The commands' (T, K) coefficients, with what it adds to them in ways that change over the run."""
         return coefficients
 
-    def rows(self, state: State) -> Rows | None:
-        """Its part of the pixels' system."""
-        return None
+    def rows(self, state: State) -> list[Rows]:
+        """Its parts of the pixels' system. The rows follow the terms' order."""
+        return []
 
     def pixel_step(self, now: Round, solution: Solution, step: Step) -> Step:
         """With its share of that system's solution."""
@@ -131,7 +143,7 @@ class Term:
         """With its own step, if it moves the field in time."""
         return step
 
-    def conclude(self, now: Round, light: Light, generator: np.random.Generator) -> tuple[Light, Findings]:
+    def conclude(self, now: Round, light: Light) -> tuple[Light, Findings]:
         """What it does to the light and its error, and what it reports."""
         return light, Findings()
 

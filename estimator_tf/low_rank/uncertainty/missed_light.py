@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator_tf.low_rank.uncertainty.allowances import ABSORBED
+from estimator_tf.low_rank.model.residuals import Residuals
 from hcil_sim.core.scales import ratio
 from hcil_sim.core.significance import TO_EXTEND, threshold
 
@@ -19,31 +19,40 @@ class MissedLight(NamedTuple):
     intensity: float
     """The mean of v, in photons per frame."""
     error: float
+    scatter: float
+    """By how much v departs from that shape in a pixel, in the same unit."""
     noise_ratio: float
     """The counts' variance over the declared detector's; 1 unless clearly otherwise."""
 
 
 def find_missed_light(
-    sums: np.ndarray, dither: np.ndarray, sound: np.ndarray, unresolved: np.ndarray
+    residuals: Residuals, dither: np.ndarray, sound: np.ndarray, unresolved: np.ndarray
 ) -> MissedLight:
-    """Regress each sample's excess variance on its beat and on its noise, from their (5, N) products.
+    """Regress each sample's excess variance on its beat and on its noise.
 
     `unresolved` is the (N,) tr P. That variance is already allowed for, but is known only to about its own
-    size, so the pixels that have most of it count least.
+    size, so the pixels that have most of it count least. So is the share of the noise that the fit absorbs.
     """
     shape = dither / dither.mean() if dither.any() else np.ones(len(dither))
     weights = sound / np.maximum(ratio(unresolved, np.median(unresolved)), 1) ** 2
-    bb, bn, nn, be, ne = sums * weights
+    bb, bn, nn, be, ne = residuals.excess * weights
     normals = np.array([[shape**2 * bb, shape * bn], [shape * bn, nn]])
     rights = np.array([shape * be, ne])
     found, errors = _regress(normals, rights, weights)
     limit = threshold(TO_EXTEND, 2) * errors[1]
-    if -max(limit, ABSORBED) < found[1] < limit:
+    if -limit - residuals.absorbed < found[1] < limit:
         found, errors = (np.append(each, 0.0) for each in _regress(normals[:1, :1], rights[:1], weights))
     # Most runs miss nothing, so an estimate within its errors is not worth their cost.
     share = max(1 - (4 * errors[0] ** 2 + unresolved.mean() ** 2) / found[0] ** 2, 0) if found[0] > 0 else 0
+    # What the pixels' own estimates of v scatter by beyond their noise, by moments. It cannot pass v itself.
+    left, known = rights[0] - found @ normals[0], normals[0, 0]
+    scatter = np.clip(ratio(np.sum(left**2 - 2 * weights * known), known @ known), 0, found[0] ** 2)
     return MissedLight(
-        shape, float(abs(share * found[0])), float(np.sqrt(share) * errors[0]), float(1 + found[1])
+        shape,
+        float(abs(share * found[0])),
+        float(np.sqrt(share) * errors[0]),
+        float(np.sqrt(share * scatter)),
+        float(1 + found[1]),
     )
 
 

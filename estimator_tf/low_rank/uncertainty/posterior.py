@@ -1,71 +1,96 @@
-"""From a settled fit to the incoherent light, with its errors.
+"""The posterior of the sky: a block for each pixel, and a low-rank part that couples the pixels."""
 
-An error has two parts. A pixel's photon noise is its own. All else is shared between pixels, and is kept as
-random draws, so that a search for planets can allow for errors that are as smooth as a planet.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
-from estimator_tf.low_rank.numerics.schur import Schur
+from estimator_tf.low_rank.data.observation import Observation
+from estimator_tf.low_rank.numerics.kernels import Linear, low_rank_root
+from estimator_tf.low_rank.terms.ghost import given_ghost, learn_ghost
 from estimator_tf.low_rank.terms.term import Light, Round
-from estimator_tf.low_rank.uncertainty.allowances import FEEDBACK, UNEVENNESS, UNSEEN
 from estimator_tf.low_rank.uncertainty.missed_light import MissedLight
+from estimator_tf.record import Cause
+from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.scales import ratio
 
-_DRAWS, _MOST_VALUES = (64, 256), 2**22
-_DRIFT_DRAWS = (2, 8)
-_WORTH_DRAWING = 0.04
-"""Of the variance. Each draw of the drift's error costs a pass, so more are made only if it matters."""
-_NUDGE = 0.05
+
+class SkyPosterior(NamedTuple):
+    by_pixel: Bundle
+    """The result's datasets whose last axis is the pixels."""
+    datasets: Bundle
+    photon_variance: np.ndarray
+    """(N,) of `incoherent`, were the field known."""
+    field_variance: np.ndarray
+    """(N,) what the errors of the static field and the drift add to it."""
 
 
-def light_posterior(now: Round, posterior: Schur, missed: MissedLight, generator: np.random.Generator) -> Light:
-    """With the errors of the fitted field. `posterior` is the pixels', from the dither alone."""
-    state, carriers = now.state, now.problem.observation.carriers
-    (pixels, depth), views = state.values["static"].shape, carriers.views
-    count = int(np.clip(_MOST_VALUES // (pixels * views), *_DRAWS))
-    static, shared = posterior.draws(count, generator)
-    # The counts fix β + |s|², so the static field's uncertainty comes off β on average, and adds to its error.
-    squares = np.einsum("nls,nls->ns", static[:, :depth], static[:, :depth])
-    starlight = squares.mean(axis=1) + missed.intensity * missed.shape
-    errors = squares.mean(axis=1, keepdims=True) - squares
-    fitted = np.mean((shared[:, :views].mean(axis=1) + carriers.flux[0] * errors) ** 2, axis=1)
-    # Light that only the span's prior vouches for is as smooth as a speckle.
-    speckles = -np.roll(errors, 1, axis=1)
-    errors += (
-        ratio(UNSEEN * _unseen(posterior, state.values["static"]), speckles.std(axis=1))[:, None] * speckles
+def less_missed(observation: Observation, light: Light, missed: MissedLight) -> Light:
+    if not missed.intensity:
+        return light
+    flux, uneven = observation.carriers.flux, missed.scatter * missed.shape
+    light = light._replace(
+        mean=light.mean - np.outer(missed.intensity * missed.shape, flux),
+        inferred=(flux[0] * uneven) ** 2,
+        missed=missed.intensity,
     )
-    errors += np.outer(missed.shape, missed.error * generator.standard_normal(count))
-    inferred = UNEVENNESS * missed.intensity * missed.shape
-    errors += np.hypot(inferred, UNEVENNESS * state.spread.intensity)[:, None] * generator.standard_normal(
-        errors.shape
-    )
-    flux, own = carriers.flux.astype(np.float32), posterior.free_covariance
-    shared += flux[:, None] * errors[:, None].astype(np.float32)
-    shared += (drifting := _drift_errors(now, own[:, 0, 0] + fitted, count, generator))
-    fitted += np.mean(drifting[:, :views].mean(axis=1) ** 2, axis=1)
-    mean = now.problem.passes.light(state) - np.outer(starlight, flux)
-    return Light(mean, own, shared, (flux[0] * inferred) ** 2, fitted, missed.intensity)
+    overall = Linear(np.outer(missed.error * missed.shape, flux)[..., None].astype(np.float32))
+    return light.plus(Cause.INSTRUMENT, overall, observation.smooth_light(uneven, flux))
 
 
-def _unseen(posterior: Schur, static: np.ndarray) -> np.ndarray:
-    """(N,) intensity of the (N, 2L) s that the pixel's own counts could not have found."""
-    information, axes = np.linalg.eigh(posterior.reduced[:, : static.shape[1], : static.shape[1]])
-    squares = np.einsum("nlk,nl->nk", axes, static) ** 2
-    return np.sum(squares / (1 + np.maximum(information, 0) * squares.mean(axis=0)), axis=1)
+def sky_posterior(now: Round, light: Light) -> SkyPosterior:
+    observation, carriers = now.problem.observation, now.problem.observation.carriers
+    views, kept = carriers.views, carriers.filtered.shape[-1]
+    noise, own, roots = np.diagonal(light.own, 0, 1, 2), light.own.copy(), []
+    for cause in Cause:
+        root, rest = low_rank_root([kernel for each, kernel in light.shared if each == cause], noise, kept)
+        own[:, :kept, :kept] += rest
+        roots.append(root)
+    causes, root = np.repeat(list(Cause), [each.shape[-1] for each in roots]), np.concatenate(roots, axis=-1)
+    mean, own = light.mean[:, :kept], own[:, :kept, :kept]
+    by_pixel = _as_views("views", np.eye(views, kept), mean, own, root)
+    if kept > views:
+        by_pixel |= _as_views("spectrum", carriers.filtered, mean, own, root)
+    shares = observation.survey.exposures * np.isfinite(carriers.rolls)
+    shares = ratio(shares, shares.sum(axis=1, keepdims=True))
+
+    def on_target(blocks: np.ndarray) -> np.ndarray:
+        return np.asarray(np.einsum("nv,nvw,nw->n", shares, blocks[:, :views, :views], shares))
+
+    shared = np.einsum("nv,nvs->ns", shares, root[:, :views])
+    estimate, variance = np.sum(shares * mean[:, :views], axis=1), on_target(own) + np.sum(shared**2, axis=1)
+    photons = on_target(now.pixels.free_covariance)
+    others = sum(on_target(kernel.blocks()) for cause, kernel in light.shared if cause == Cause.INSTRUMENT)
+    if np.isnan(carriers.rolls[-1]):
+        last, flux = views - 1, carriers.flux[views - 1]
+        seen = (
+            (mean[:, last] - observation.history.dark_current) / flux,
+            own[:, last, last] / flux**2,
+            root[:, last] / flux,
+        )
+        prior = learn_ghost(observation, *seen)
+        change, explained = given_ghost(
+            prior, *seen, np.sum(shares * own[:, :views, last], axis=1) / flux, shared
+        )
+        estimate, variance = estimate - change, np.maximum(variance - explained, photons)
+        by_pixel |= {"views/ghost_free": prior.free, "views/ghost_modes": prior.root.T.astype(np.float32)}
+    datasets = {
+        "views/roll": carriers.rolls,
+        "views/flux": carriers.flux[:views],
+        "views/cause": causes.astype(np.int8),
+        "spectrum/passband": carriers.passbands,
+        "spectrum/wavelengths": observation.history.wavelengths,
+    }
+    by_pixel |= {"incoherent": estimate, "sigma": np.sqrt(variance)}
+    return SkyPosterior(by_pixel, datasets, photons, np.maximum(variance - photons - others, 0))
 
 
-def _drift_errors(now: Round, variance: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
-    """(N, J, count) how β would follow, were the drift off by a draw of its error."""
-    (observation, passes, _), (state, sums, _) = now.problem, now.at
-    draws: list[np.ndarray] = []
-    while len(draws) < _DRIFT_DRAWS[1]:
-        error = observation.widened(_NUDGE * now.walks.error(observation.history.frames, generator))
-        nudged = state._replace(values={**state.values, "coefficients": state.values["coefficients"] + error})
-        change = (passes.measure(nudged, moving=False).sums.by_pixel - sums.by_pixel) / now.at.dispersion
-        draws.append(now.pixels.solve(np.zeros(now.pixels.reduced.shape[:2]), change).free / _NUDGE)
-        share = np.mean((np.square(draws)[..., 0] / variance)[:, observation.survey.usable])
-        if len(draws) >= _DRIFT_DRAWS[0] and share < _WORTH_DRAWING * len(draws) / _DRIFT_DRAWS[0]:
-            break
-    mixing = generator.standard_normal((len(draws), count)) * np.sqrt(FEEDBACK / len(draws))
-    return (np.stack(draws, axis=-1) @ mixing).astype(np.float32)
+def _as_views(group: str, maps: np.ndarray, mean: np.ndarray, own: np.ndarray, root: np.ndarray) -> Bundle:
+    """For (..., V, J) maps of β. The errors are scaled so that the mean of their products is their covariance.
+    """
+    known = np.nan_to_num(maps)
+    errors = np.einsum("...vj,njs->...svn", known.astype(np.float32), root, optimize=True)
+    return {
+        f"{group}/incoherent": maps @ mean.T,
+        f"{group}/covariance": np.einsum("...vj,njk,...wk->...vwn", known, own, known, optimize=True),
+        f"{group}/errors": errors * np.float32(np.sqrt(root.shape[-1])),
+    }

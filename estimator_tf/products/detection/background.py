@@ -7,7 +7,9 @@ them keeps its flux, and loses only the significance that they really take from 
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
+from estimator_tf.covariance import likeliest_variance
 from estimator_tf.products.detection.images import Images
 from hcil_sim.core.scales import floored, ratio
 
@@ -25,7 +27,7 @@ class Background:
 
     def __init__(self, images: Images, functions: np.ndarray, parts: tuple[str, ...] = ()) -> None:
         self.functions, self.parts, self._images = functions, parts, images
-        self.weighted = (images.weights @ functions.T).T
+        self.weighted = images.noise.precision.weigh(functions)
         matrix = self.weighted @ functions.T + np.eye(len(functions))
         self.covariance = np.linalg.inv(matrix)
         self.cost = np.linalg.slogdet(matrix)[1] + PENALTY * len(parts)
@@ -35,11 +37,16 @@ class Background:
 
     def weigh(self, values: np.ndarray) -> np.ndarray:
         """(..., N V) values times the inverse covariance of noise and background together."""
-        return (self._images.weights @ values.T).T - self.amounts(values) @ self.weighted
+        return self._images.noise.precision.weigh(values) - self.amounts(values) @ self.weighted
+
+    def information(self, shapes: sparse.csr_array, power: np.ndarray) -> np.ndarray:
+        """(m,) the information on the amount of each shape, of which `power` is that without a background."""
+        overlap = shapes @ self.weighted.T
+        return np.asarray(power - np.sum(overlap @ self.covariance * overlap, axis=1))
 
 
 def level_only(images: Images) -> Background:
-    error = np.sqrt(images.usable.sum() / floored(images.weights.diagonal().sum()))
+    error = np.sqrt(images.usable.sum() / floored(images.noise.alone.diagonal.sum()))
     return Background(images, np.isfinite(images.on_sky)[None] * _LEVEL_RANGE * error)
 
 
@@ -63,13 +70,7 @@ def choose_background(images: Images, values: np.ndarray, scale: float) -> Backg
 def _evidence(background: Background, functions: np.ndarray, values: np.ndarray) -> tuple[float, float]:
     """Twice the log of the largest evidence for more functions, and their variance there."""
     weighted = background.weigh(functions)
-    strengths, axes = np.linalg.eigh(weighted @ functions.T)
-    if not strengths[-1] > 0:
-        return 0.0, 0.0
-    variances = np.geomspace(0.1, 1e10, 56)[:, None] / strengths[-1]
-    signal = variances * np.maximum(strengths, 0)
-    gains = np.sum(variances * (weighted @ values @ axes) ** 2 / (1 + signal) - np.log1p(signal), axis=1)
-    return float(gains.max()), float(variances[gains.argmax(), 0])
+    return likeliest_variance(weighted @ functions.T, weighted @ values)
 
 
 def _slopes(places: np.ndarray) -> np.ndarray:
@@ -101,7 +102,7 @@ def _ring(places: np.ndarray, aspect: float, angle: float) -> np.ndarray:
 
 def _likeliest_ring(images: Images, places: np.ndarray, pull: np.ndarray) -> tuple[float, float]:
     """The ellipses along which the weighted values add up best."""
-    seen, weights = np.isfinite(places), images.weights.diagonal()
+    seen, weights = np.isfinite(places), images.noise.precision.diagonal
 
     def power(shape: tuple[float, float]) -> float:
         radii = _radii(places[seen], *shape)

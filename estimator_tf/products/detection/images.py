@@ -1,12 +1,12 @@
 """The images of a result as one linear measurement of the sky.
 
 Vectors run over V views of N pixels, the pixel slowest. Places on the sky are column + i row, at roll 0.
-With several views, the weights ignore any light that stays with the instrument.
 """
 
 import numpy as np
 from scipy import sparse
 
+from estimator_tf.products.detection.noise import Noise
 from estimator_tf.products.detection.template import Template
 from estimator_tf.record import Record, Views
 
@@ -20,7 +20,7 @@ class Images:
         rows, columns = np.nonzero(self.mask)
         self.pixels, self.center = columns + 1j * rows, complex(*result.sky.center[::-1])
         self.resolution = result.sky.resolution
-        self._target = np.isfinite(views.roll)
+        self.target = np.isfinite(views.roll)
         self._turns = np.exp(1j * np.radians(np.nan_to_num(views.roll)))
         self.separates = len(views.roll) > 1
         """Whether the instrument's light is told from the sky's."""
@@ -30,19 +30,11 @@ class Images:
             self.usable &= np.isfinite(result.sigma)
         light = np.where(self.usable, views.incoherent - self.separates * result.dark_current, 0)
         self.values = light.T.ravel()
-        own = np.where(self.usable, views.covariance, np.eye(len(light))[..., None]).transpose(2, 0, 1)
-        draws = np.where(self.usable, views.errors, 0).transpose(2, 1, 0) / np.sqrt(max(len(views.errors), 1))
-        weights = np.linalg.inv(own + draws @ draws.swapaxes(1, 2))
-        if self.separates:
-            steady = weights @ views.flux
-            weights -= steady[:, :, None] * steady[:, None] / (steady @ views.flux)[:, None, None]
-        self._blocks = weights * self.usable[:, None, None]
-        self._own, self._draws = _block_diagonal(own), draws.reshape(len(self.values), -1)
-        self.weights = _block_diagonal(self._blocks)
+        self.noise = Noise(views, self.usable)
 
     def ignore(self, pixel: int) -> None:
-        self._blocks[pixel], self.usable[pixel] = 0, False
-        self.weights = _block_diagonal(self._blocks)
+        self.usable[pixel] = False
+        self.noise = Noise(self.noise.views, self.usable)
 
     def on_camera(self, places: np.ndarray) -> np.ndarray:
         """(..., V) where places on the sky fall in each view."""
@@ -51,46 +43,31 @@ class Images:
     @property
     def on_sky(self) -> np.ndarray:
         """(N V,) the place that each value looks at, from the star; NaN for the reference star."""
-        return np.where(self._target, (self.pixels[:, None] - self.center) / self._turns, np.nan).ravel()
+        return np.where(self.target, (self.pixels[:, None] - self.center) / self._turns, np.nan).ravel()
 
     def source(self, template: Template, place: complex) -> np.ndarray:
         """(N V,) image of a source with a peak of 1."""
-        return (template.at(self.pixels[:, None] - self.on_camera(np.array(place))) * self._target).ravel()
+        return (template.at(self.pixels[:, None] - self.on_camera(np.array(place))) * self.target).ravel()
 
-    def sources(self, template: Template | None) -> sparse.csr_array:
-        """(N, N V) image of a source at each pixel's place; with no template, of that one pixel of sky."""
+    def sources(self, template: Template | None, places: np.ndarray) -> sparse.csr_array:
+        """(m, N V) image of a source at each place; with no template, of that one pixel of sky."""
         reach = np.zeros(1) if template is None else template.footprint
         index = np.full(np.add(self.mask.shape, 2), -1)
         index[1:-1, 1:-1][self.mask], views, parts = np.arange(len(self.pixels)), len(self._turns), []
-        for places in np.array_split(self.pixels, -(-len(self.pixels) * views // _PLACES_AT_ONCE)):
-            centers = self.on_camera(places)[..., None]
+        for some in np.array_split(places, -(-len(places) * views // _PLACES_AT_ONCE)):
+            centers = self.on_camera(some)[..., None]
             near = np.round(centers) + reach
             rows, columns = (
                 np.clip(a + 1, 0, n - 1).astype(int) for a, n in zip((near.imag, near.real), index.shape)
             )
-            place, view, _ = lit = np.nonzero(((found := index[rows, columns]) >= 0) & self._target[:, None])
+            place, view, _ = lit = np.nonzero(((found := index[rows, columns]) >= 0) & self.target[:, None])
             # Unless the view is rolled, every source lies on a pixel's centre and has the same image.
             shifts, which = np.unique(np.round(np.round(centers) - centers, 9), return_inverse=True)
             shapes = np.ones((len(shifts), 1)) if template is None else template.at(shifts[:, None] + reach)
             values = shapes[which.reshape(centers.shape[:2])[place, view], lit[2]]
-            shape = (len(places), len(self.values))
+            shape = (len(some), len(self.values))
             parts.append(sparse.csr_array((values, (place, found[lit] * views + view)), shape))
         return sparse.vstack(parts, format="csr")
-
-    def covariance(self, filters: np.ndarray) -> np.ndarray:
-        """(k, k) of the noise in (k, N V) filters' outputs."""
-        shared = filters @ self._draws
-        return filters @ (self._own @ filters.T) + shared @ shared.T
-
-    def variances(self, filters: sparse.csr_array) -> np.ndarray:
-        """(k,) the same for many."""
-        return (filters @ self._own).multiply(filters).sum(axis=1) + np.sum(
-            (filters @ self._draws) ** 2, axis=1
-        )
-
-
-def _block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
-    return sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
 
 
 def _single_view(result: Record) -> Views:

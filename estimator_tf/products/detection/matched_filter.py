@@ -20,6 +20,18 @@ _SHOWS_WIDTH = 40.0
 """A source this significant would be split in several by a guessed width that is a tenth off."""
 
 
+class Scene(NamedTuple):
+    """What a search has settled on, against which any further place can be measured."""
+
+    images: Images
+    template: Template
+    background: Background
+    sources: np.ndarray
+    """The firm ones' places."""
+    scale: float
+    """On the errors."""
+
+
 class Detection(NamedTuple):
     snr: np.ndarray
     """(N,) of a planet centred on each pixel."""
@@ -39,6 +51,7 @@ class Detection(NamedTuple):
     image: np.ndarray
     """(N,) the sky at roll 0; without rolls or a reference star, the estimate itself."""
     sigma: np.ndarray | None
+    scene: Scene
 
 
 def detect(result: Record, fwhm: float | None = None) -> Detection:
@@ -87,6 +100,7 @@ def detect(result: Record, fwhm: float | None = None) -> Detection:
         roughness=roughness,
         image=image,
         sigma=sigma,
+        scene=Scene(images, template, search.background, firm.places, search.scale),
     )
 
 
@@ -121,7 +135,7 @@ def _roughness(search: Search) -> float:
     count.
     """
     images, sources = search.images, search.sources
-    weights = images.weights.diagonal()
+    weights = images.noise.precision.diagonal
     if not (seen := weights > 1e-6 * weights.max()).any():
         return 1.0
     distances = np.abs(np.nan_to_num(images.on_sky, nan=np.inf) + images.center - sources.places[:, None])
@@ -133,13 +147,15 @@ def _roughness(search: Search) -> float:
 def _derotated(search: Search, sources: Sources, diffuse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The model at roll 0, plus what it leaves, turned back. So a planet has no negative twins."""
     images = search.images
-    pixels = images.sources(None)
-    filters = pixels @ images.weights
+    pixels = images.sources(None, images.pixels)
+    filters = pixels @ images.noise.alone.blocks
     power, seen = filters.multiply(pixels).sum(axis=1), pixels.sum(axis=1)
     power = np.where(power > 1e-3 * np.median(power), power, np.nan)
     model = sources.fluxes @ search.template.at(images.pixels - sources.places[:, None])
     rest = filters @ (images.values - sources.image - diffuse) / power
-    return model + pixels @ diffuse / np.maximum(seen, 1) + rest, np.sqrt(images.variances(filters)) / power
+    return model + pixels @ diffuse / np.maximum(seen, 1) + rest, np.sqrt(
+        images.noise.variances(filters)
+    ) / power
 
 
 def contrast_curve(result: Record, detection: Detection) -> tuple[np.ndarray, np.ndarray]:

@@ -25,18 +25,18 @@ class Search:
     def __init__(self, images: Images, template: Template, measured: bool) -> None:
         self.images, self.template, self._measured = images, template, measured
         self.defects: list[int] = []
-        self.scale, self._shapes = 1.0, images.sources(template)
+        self.scale, self._shapes = 1.0, images.sources(template, images.pixels)
         self._weigh()
         self.start(level_only(images), np.zeros(0, complex))
 
     def _weigh(self) -> None:
-        filters = self._shapes @ self.images.weights
-        self._power = filters.multiply(self._shapes).sum(axis=1)
-        self._inflation = ratio(self.images.variances(filters), self._power)
+        self._power, self._inflation = (
+            self.images.noise.precision.power(self._shapes),
+            self.images.noise.inflation(self._shapes),
+        )
 
     def start(self, background: Background, places: np.ndarray) -> None:
-        self.background, overlap = background, self._shapes @ background.weighted.T
-        information = self._power - np.sum(overlap @ background.covariance * overlap, axis=1)
+        self.background, information = background, background.information(self._shapes, self._power)
         known = information > 1e-6 * self._power.max()
         self._information = np.where(known & (self.images.usable | self.images.separates), information, np.nan)
         self.error = np.sqrt(self._inflation / self._information)
@@ -68,11 +68,11 @@ class Search:
 
     def flux(self, values: np.ndarray) -> np.ndarray:
         """(N,) of a source at each place, for values with no background left."""
-        return ratio(self._shapes @ (self.images.weights @ values), self._power)
+        return ratio(self._shapes @ self.images.noise.precision.weigh(values), self._power)
 
     def scores(self) -> np.ndarray:
         """(N V,) what the model leaves in each value, over its error."""
-        return ratio(self.background.weigh(self.rest), np.sqrt(np.maximum(self.images.weights.diagonal(), 0)))
+        return ratio(self.background.weigh(self.rest), np.sqrt(self.images.noise.precision.diagonal))
 
     def rescale(self) -> None:
         """Trust σ unless the map scatters clearly more."""
@@ -106,16 +106,20 @@ class Search:
 
     def _set_defect_aside(self) -> bool:
         images = self.images
-        if images.separates or len(self.defects) >= _MOST_DEFECTS * len(images.pixels):
+        # Rolls take a pixel's own light for the instrument's.
+        if np.sum(images.target) > 1 or len(self.defects) >= _MOST_DEFECTS * len(images.pixels):
             return False
-        scores = self.scores() / self.scale
+        views = len(images.target)
+        scores = self.scores()[::views] / self.scale
         pixel, spread = int(np.abs(scores).argmax()), max(_clipped_rms(scores[images.usable]), 1)
         near = np.abs(images.pixels - images.pixels[pixel]) < self.template.width
         rival = np.nan_to_num(np.abs(self.snr(self.rest)) * np.sqrt(self._inflation) / self.scale)[near].max()
         peaks = np.abs(self.sources.fluxes) @ self.template.wings(
             np.abs(self.sources.places - images.pixels[pixel])
         )
-        size = (abs(scores[pixel]) - peaks * np.sqrt(images.weights[pixel, pixel]) / self.scale) / spread
+        size = (
+            abs(scores[pixel]) - peaks * np.sqrt(images.noise.precision.diagonal[pixel * views]) / self.scale
+        ) / spread
         if size < threshold(TO_CORRECT, 2 * len(scores)) or scores[pixel] ** 2 < rival**2 + _SHARPER:
             return False
         self.defects.append(pixel)

@@ -43,7 +43,7 @@ def fit_sources(images: Images, template: Template, background: Background, plac
         slopes = [fluxes[:, None] * (shapes(places + step) - design) / _NUDGE for step in (_NUDGE, 1j * _NUDGE)]
         weighted = background.weigh(whole := np.vstack([design, *slopes]))
         prior = np.diag(np.repeat([0, _POSITION_PRIOR**-2], [count, 2 * count]))
-        filters = _inverse(weighted @ whole.T + prior) @ weighted
+        filters = (formal := _inverse(weighted @ whole.T + prior)) @ weighted
         _, across, up = (filters @ (images.values - fluxes @ design)).reshape(3, count)
         step = (across + 1j * up) / max(np.hypot(across, up).max(initial=0), 1)
         if not remaining or np.abs(step).max(initial=0) < _NUDGE / 4:
@@ -52,7 +52,7 @@ def fit_sources(images: Images, template: Template, background: Background, plac
         if (better := next((trial for trial in trials if trial[1][2] < misfit), None)) is None:
             break
         places, (design, fluxes, misfit) = better
-    errors = np.sqrt(np.abs(np.diag(images.covariance(filters)))).reshape(3, count)
+    errors = np.sqrt(np.abs(np.diag(images.noise.covariance(filters, formal)))).reshape(3, count)
     return Sources(places, fluxes, floored(errors), fluxes @ design, misfit)
 
 

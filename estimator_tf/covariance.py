@@ -1,0 +1,52 @@
+"""Solving with a covariance that is a block for each pixel plus a part of low rank."""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cholesky, solve_triangular
+
+
+class Precision:
+    """Its inverse, by Woodbury's identity. Vectors run over V values of N pixels, the pixel slowest."""
+
+    def __init__(self, blocks: np.ndarray, root: np.ndarray) -> None:
+        """From the (N, V, V) inverses of the blocks, which may be singular, and the (N V, k) root of the rest.
+        """
+        self.blocks = block_diagonal(blocks)
+        self._shared = weighed = self.blocks @ root.astype(float)
+        if root.size:
+            lower = cholesky(np.eye(root.shape[1]) + root.T @ weighed, lower=True, check_finite=False)
+            self._shared = np.ascontiguousarray(
+                solve_triangular(lower, weighed.T, lower=True, check_finite=False).T
+            )
+        self.diagonal = np.maximum(
+            self.blocks.diagonal() - np.einsum("ik,ik->i", self._shared, self._shared), 0
+        )
+
+    def weigh(self, values: np.ndarray) -> np.ndarray:
+        """Of (..., N V) values."""
+        return (self.blocks @ values.T).T - values @ self._shared @ self._shared.T
+
+    def power(self, shapes: sparse.csr_array) -> np.ndarray:
+        """(m,) the information on the amount of each of (m, N V) shapes."""
+        shared = shapes @ self._shared
+        return np.maximum(
+            (shapes @ self.blocks).multiply(shapes).sum(axis=1) - np.einsum("ik,ik->i", shared, shared), 0
+        )
+
+
+def block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
+    return sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
+
+
+def likeliest_variance(information: np.ndarray, pull: np.ndarray) -> tuple[float, float]:
+    """Twice the log of the largest evidence for k more functions with one prior variance, and that variance.
+
+    Takes the (k, k) information on their amounts, and the (k,) weighted data along them.
+    """
+    strengths, axes = np.linalg.eigh(information)
+    if not (len(strengths) and strengths[-1] > 0):
+        return 0.0, 0.0
+    variances = np.r_[0, np.geomspace(0.1, 1e10, 56)][:, None] / strengths[-1]
+    signal = variances * np.maximum(strengths, 0)
+    gains = np.sum(variances * (pull @ axes) ** 2 / (1 + signal) - np.log1p(signal), axis=1)
+    return float(gains.max()), float(variances[gains.argmax(), 0])

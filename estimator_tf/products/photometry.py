@@ -1,0 +1,130 @@
+"""The flux of a point source at given places, in the whole band and in each filter, and what limits it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estimator_tf.products.detection.background import Background, choose_background, level_only
+from estimator_tf.products.detection.images import Images
+from estimator_tf.products.detection.matched_filter import Scene
+from estimator_tf.products.detection.sources import fit_sources
+from estimator_tf.record import Cause, Record
+from hcil_sim.core.errors import InputError
+from hcil_sim.core.scales import ratio
+
+_SAME_SOURCE = 0.75
+"""Of the PSF's width. A source this near to the place asked is the one that is being measured."""
+_FLUX_RANGE = 1e4
+"""The prior of another source's flux, over its error."""
+_LEAST_SEEN = 1e-3
+"""Of a source's image, by its squares. With less in the dark hole there is no measurement."""
+_SAMPLED_PLACES = 48
+
+
+class Spectrum(NamedTuple):
+    """A point source through F filters. It is flat for a source of the star's colour."""
+
+    passbands: np.ndarray
+    """(F, L) the share of each wavelength that each filter passes."""
+    flux: np.ndarray
+    """(F,) peak photons per pixel per frame in the filter, over the share of the band that it passes."""
+    error: np.ndarray
+    """(F,) standard errors."""
+
+
+def as_places(record: Record, x: ArrayLike, y: ArrayLike) -> np.ndarray:
+    """Column + i row on the sky, from offsets in the sky's unit."""
+    try:
+        across, up = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
+    except (TypeError, ValueError):
+        raise InputError(f"x and y must be numbers of one shape, in {record.sky.unit}.") from None
+    if not np.isfinite([across, up]).all():
+        raise InputError(f"x and y must be finite offsets in {record.sky.unit}.")
+    return np.asarray(
+        complex(*record.sky.center[::-1]) + (across + 1j * up) * (record.sky.pixels_per_lambda_over_d or 1)
+    )
+
+
+def forced_photometry(scene: Scene, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The flux at each place and its error, with the background and the other sources free; NaN outside the
+    hole.
+    """
+    images, template, flat = scene.images, scene.template, places.ravel()
+    flux, error = np.full((2, len(flat)), np.nan)
+    distances = np.abs(flat[:, None] - np.append(scene.sources, np.inf))
+    nearest = np.where(distances.min(axis=1) < _SAME_SOURCE * template.width, distances.argmin(axis=1), -1)
+    for source in np.unique(nearest):
+        background, shapes = _beside(scene, source), images.sources(template, flat[own := nearest == source])
+        information = background.information(shapes, images.noise.precision.power(shapes))
+        seen = (shapes**2) @ np.repeat(images.usable, len(images.target)) > _LEAST_SEEN * np.sum(
+            template.image**2
+        )
+        information = np.where(seen & (information > 0), information, np.nan)
+        flux[own] = shapes @ background.weigh(images.values) / information
+        error[own] = scene.scale * np.sqrt(images.noise.inflation(shapes) / information)
+    return flux.reshape(places.shape), error.reshape(places.shape)
+
+
+def _beside(scene: Scene, source: int) -> Background:
+    """The background, with all sources but that one."""
+    others = [
+        scene.images.source(scene.template, place)
+        for index, place in enumerate(scene.sources)
+        if index != source
+    ]
+    if not others:
+        return scene.background
+    shapes = np.array(others)
+    sizes = ratio(_FLUX_RANGE, np.sqrt(shapes**2 @ scene.images.noise.precision.diagonal))
+    return Background(scene.images, np.vstack([scene.background.functions, sizes[:, None] * shapes]))
+
+
+def spectrum(record: Record, scene: Scene, place: np.ndarray) -> Spectrum:
+    if place.ndim:
+        raise InputError("A spectrum is of one place. Give x and y as single numbers.")
+    passbands, found = [], []
+    for passband, views in record.filters():
+        passbands.append(passband)
+        found.append(
+            forced_photometry(
+                scene if views is record.views else _through(replace(record, views=views), scene), place
+            )
+        )
+    return Spectrum(np.array(passbands), *np.array(found).T)
+
+
+def _through(record: Record, scene: Scene) -> Scene:
+    """The same sources in one filter's views, on a background of its own."""
+    images = Images(record)
+    for pixel in np.flatnonzero(images.usable & ~scene.images.usable):
+        images.ignore(int(pixel))
+    background = level_only(images)
+    if scene.background.parts:
+        rest = images.values - fit_sources(images, scene.template, background, scene.sources).image
+        background = choose_background(images, rest, scene.scale)
+    return scene._replace(images=images, background=background)
+
+
+def error_budget(scene: Scene) -> dict[str, float] | None:
+    """The shares of a point source's variance, by cause; None if the result does not tell them.
+
+    It is that of the brightest source, or else the median over the dark hole. The photons' share is the
+    variance that would be left if pixels shared no error. The rest is split as the filter's output has it.
+    """
+    images, noise = scene.images, scene.images.noise
+    if noise.views.cause is None:
+        return None
+    spread = np.linspace(0, len(images.pixels) - 1, _SAMPLED_PLACES).astype(int)
+    shapes = images.sources(scene.template, scene.sources[:1] if len(scene.sources) else images.pixels[spread])
+    photons = np.minimum(ratio(noise.precision.power(shapes), noise.photons.power(shapes)), 1)
+    squares = (noise.precision.weigh(shapes.toarray()) @ noise.root) ** 2 @ np.equal.outer(
+        noise.views.cause, list(Cause)
+    )
+    shares = np.median(
+        np.c_[photons, (1 - photons)[:, None] * ratio(squares, squares.sum(axis=1, keepdims=True))], axis=0
+    )
+    return dict(
+        zip(("photons", "static field", "drift", "instrument"), map(float, ratio(shares, shares.sum())))
+    )
