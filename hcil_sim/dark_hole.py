@@ -47,10 +47,8 @@ def prepare_dark_hole(instrument: Instrument) -> DarkHole:
 def _design(instrument: Instrument) -> Bundle:
     with progress("Designing the shaped pupil", 1) as advance:
         # At the band's ends the wedges lie at other angles in the light's own λ/D.
-        inner, outer = (
-            instrument.inner_angle / (1 + instrument.bandwidth / 2),
-            instrument.outer_angle / (1 - instrument.bandwidth / 2),
-        )
+        inner = instrument.inner_angle / (1 + instrument.bandwidth / 2)
+        outer = instrument.outer_angle / (1 - instrument.bandwidth / 2)
         pupil = design_pupil(replace(instrument, inner_angle=inner, outer_angle=outer, bandwidth=0.0))
         advance(1)
     return {"pupil": pupil}

@@ -86,10 +86,8 @@ class Simulation:
         if not target.any():
             return self._light.steady(0, 1, False)
         exposure, roll = self._conditions.exposure[target], self._conditions.roll[target]
-        flux, (rolls, place) = (
-            np.average(self._conditions.flux[target], weights=exposure),
-            np.unique(roll.round(1), return_inverse=True),
-        )
+        flux = np.average(self._conditions.flux[target], weights=exposure)
+        (rolls, place) = np.unique(roll.round(1), return_inverse=True)
         images = [self._light.steady(each, flux, False) for each in rolls]
         return np.average(images, axis=0, weights=np.bincount(place, exposure))
 
@@ -122,10 +120,8 @@ class Simulation:
         drift, probes, photons = generator.spawn(3)
         intervals, probe = np.diff(self._conditions.time)[: scenario.dig.frames], np.zeros(actuators)
         camera = PhotonCounter(replace(scenario.detector, dropped_frames=0, dead_pixels=0), 0, pixels, photons)
-        camera.dead, size = (
-            self._detector.dead,
-            WhiteDither(self._star.jacobian, scenario.dig.probe_intensity).scale,
-        )
+        camera.dead = self._detector.dead
+        size = WhiteDither(self._star.jacobian, scenario.dig.probe_intensity).scale
         for frame, disturbance in enumerate(before_the_start(scenario.drift, actuators, intervals, drift)):
             probe = -probe if frame % 2 else size * probes.standard_normal(actuators)
             yield probe, disturbance, camera

@@ -90,10 +90,8 @@ def assert_near_the_photon_limit(result, history, oracle):
 @needs_shared
 def test_another_simulators_history(tmp_path):
     path = SHARED / "lyot" / "history.h5"
-    history, (adam, newton, low_rank) = (
-        read(path),
-        (run(path, tmp_path, m) for m in ("adam", "newton", "low-rank")),
-    )
+    history = read(path)
+    (adam, newton, low_rank) = (run(path, tmp_path, m) for m in ("adam", "newton", "low-rank"))
     assert median_error(adam["incoherent"], history) <= 0.021
     assert newton["cost"].mean() <= adam["cost"].mean()
     assert_near_the_photon_limit(low_rank, history, 0.016)

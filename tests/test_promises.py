@@ -44,10 +44,8 @@ def test_a_result_with_views_opens_whole(tmp_path):
 
 
 def test_controller_format_2_opens_whole():
-    stored, controller = (
-        read(FIXTURES / "controller-2.h5"),
-        MaintenanceController.load(FIXTURES / "controller-2.h5"),
-    )
+    stored = read(FIXTURES / "controller-2.h5")
+    controller = MaintenanceController.load(FIXTURES / "controller-2.h5")
     np.testing.assert_array_equal(controller.command(), stored["pending"])
     np.testing.assert_array_equal(controller.incoherent, stored["filter/level"])
     np.testing.assert_allclose(controller.field, np.load(FIXTURES / "controller-2-field.npy"), atol=1e-4)
@@ -66,9 +64,7 @@ def test_result_format_1_opens_whole(tmp_path):
 
 
 def test_controller_format_1_opens_whole():
-    stored, controller = (
-        read(FIXTURES / "controller-1.h5"),
-        MaintenanceController.load(FIXTURES / "controller-1.h5"),
-    )
+    stored = read(FIXTURES / "controller-1.h5")
+    controller = MaintenanceController.load(FIXTURES / "controller-1.h5")
     np.testing.assert_array_equal(controller.command(), stored["pending"])
     np.testing.assert_allclose(controller.field, stored["filter/x"] + 1j * stored["filter/y"], rtol=1e-6)

@@ -60,7 +60,8 @@ class Excerpt:
         self.counts = np.where(
             _comparable(conditions)[:, None], counts / self.scale[:, None], np.float32(np.nan)
         )
-        self._noise = Noise(detector.excess_noise / self.scale, 1 / self.scale**2, read_noise**2)
+        scale = conditions.exposure * conditions.flux * passband.mean()
+        self._noise = Noise(detector.excess_noise / scale, 1 / scale**2, read_noise**2)
         first = int(np.argmax(self.samples > 0))
         self.opening = slice(first, first + _FIRST_FRAMES)
         """The first frames that hold data, on which other conventions are tried."""

@@ -116,10 +116,8 @@ def _nonlinear_response(outcome: Outcome) -> str | None:
     pull, information, _ = outcome.residuals.levels
     # The brightest samples that hold a fiftieth of the information.
     top = np.cumsum(information[::-1])[::-1] - information < 0.02 * information.sum()
-    share, error = (
-        pull[top].sum() / information[top].sum(),
-        np.sqrt(outcome.dispersion / information[top].sum()),
-    )
+    share = pull[top].sum() / information[top].sum()
+    error = np.sqrt(outcome.dispersion / information[top].sum())
     if abs(share) < max(threshold(TO_ACCUSE, _LOOKS) * error, 2 * outcome.relative_error, _NONLINEAR):
         return None
     if share > 0:

@@ -40,10 +40,8 @@ def import_history(options: ImportOptions, output: Path) -> dict[str, np.ndarray
     mask = as_mask(load(options.mask), (2,)) if options.mask else None
     active: list[np.ndarray | None] = [load_active(text) for text in options.actuator_mask]
     active = ((active or [None]) * len(options.commands))[: len(options.commands)]
-    counts, wavelengths = (
-        open_source(options.counts),
-        options.wavelengths and load_wavelengths(options.wavelengths),
-    )
+    counts = open_source(options.counts)
+    wavelengths = options.wavelengths and load_wavelengths(options.wavelengths)
     commands, jacobians = ([load(text) for text in texts] for texts in (options.commands, options.jacobian))
     bands = len(wavelengths) if isinstance(wavelengths, np.ndarray) else options.band[1]
     readings = _match(options, counts, mask, commands, active, jacobians, bands)

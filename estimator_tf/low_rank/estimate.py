@@ -44,10 +44,8 @@ class JointEstimate(NamedTuple):
         control = observation.coefficients(problem.response(state))
         for term in problem.terms:
             control = term.commanded(state, control)
-        coefficients, width = (
-            (values["coefficients"] - control).T,
-            2**23 // (len(control) * values["static"].shape[1]),
-        )
+        coefficients = (values["coefficients"] - control).T
+        width = 2**23 // (len(control) * values["static"].shape[1])
         for start in range(0, observation.history.pixels, width or 1):
             pixels = slice(start, min(start + (width or 1), observation.history.pixels))
             field = (

@@ -160,10 +160,8 @@ class JointFilter:
         )
         innovation, variance, alarm = self._camera.compare(counts, expected, linear + doubt, exposure)
         used = believed(alarm, self._guard)
-        weight, innovation = (
-            used / np.maximum(variance - linear, 1e-3 * variance),
-            np.where(used, innovation, 0.0),
-        )
+        weight = used / np.maximum(variance - linear, 1e-3 * variance)
+        innovation = np.where(used, innovation, 0.0)
         if self._guard:
             # A count grows with the square of the error, so one that surprises would overshoot, and
             # further each time.
@@ -208,10 +206,8 @@ class JointFilter:
             if not (size := float(residual @ (preconditioned := self.gain @ residual))) > 0:
                 return
             direction, last = preconditioned + np.float32(size / last) * direction, size
-            seen, stiff = (
-                np.einsum("nl,nl->n", slope, expand(self.fields, direction)),
-                self._precision @ direction,
-            )
+            seen = np.einsum("nl,nl->n", slope, expand(self.fields, direction))
+            stiff = self._precision @ direction
             length = np.float32(size / (seen @ seen + direction @ stiff))
             self.mean += length * direction
             if remaining:
@@ -277,8 +273,6 @@ class JointFilter:
     def restore(self, state: dict[str, np.ndarray]) -> None:
         for name in _STATE:
             setattr(self, name, state[name].astype(getattr(self, name).dtype))
-        self.watch, self._precision = (
-            Watch(state["surprise"], state["brightness"]),
-            state["precision"].astype("f4"),
-        )
+        self.watch = Watch(state["surprise"], state["brightness"])
+        self._precision = state["precision"].astype("f4")
         self._spread()

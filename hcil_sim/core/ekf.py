@@ -51,20 +51,16 @@ class Camera(NamedTuple):
             missed = np.exp(-np.minimum(photons / reads, _MOST_PER_READ))
             innovation, noise = (counts - reads * (1 - missed)) / missed, reads * (1 - missed) / missed
         else:
-            innovation, noise = (
-                counts - exposure * expected,
-                detector.excess_noise * photons + self.read_noise**2,
-            )
+            innovation = counts - exposure * expected
+            noise = detector.excess_noise * photons + self.read_noise**2
         variance = noise + exposure**2 * doubt
         if detector.saturates and (full := counts >= detector.saturation).any():
             # "At least this" moves a normal by its tail's mean, and narrows it by less than a count would.
             edge = np.clip((detector.saturation - photons) / np.sqrt(variance), -6, 100)
             mean = np.sqrt(2 / np.pi) / erfcx(edge / np.sqrt(2))
             share = np.where(full, np.clip(mean * (mean - edge), 1e-9, 1), 1)
-            innovation, variance = (
-                np.where(full, np.sqrt(variance) * mean / share, innovation),
-                variance / share,
-            )
+            innovation = np.where(full, np.sqrt(variance) * mean / share, innovation)
+            variance = variance / share
         alarm = innovation * innovation / np.maximum(variance, _FAINT * detector.excess_noise**2)
         if self.can_be_blinded:  # No count can surprise a pixel that stays blind, yet it has lost lock.
             alarm = np.where(self.blinded(counts), np.maximum(alarm, _LOST_LOCK + 1), alarm)

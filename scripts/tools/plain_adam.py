@@ -42,10 +42,8 @@ def plain_cost(block: Block, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
 def main(path: Path, steps: int) -> None:
     with History(path) as history:
         block = read_block(history, complete_prior(history)[0], slice(None))
-    field, optimizer = (
-        [tf.Variable(block.first_guess.real), tf.Variable(block.first_guess.imag)],
-        keras.optimizers.Adam(0.003),
-    )
+    field = [tf.Variable(block.first_guess.real), tf.Variable(block.first_guess.imag)]
+    optimizer = keras.optimizers.Adam(0.003)
 
     @tf.function
     def step() -> None:

@@ -22,10 +22,8 @@ class PlainController:
         self._dark_current, self._drift_mean = dark_current, prior.drift_mean
         self._state = np.column_stack([prior.initial_mean, np.full(pixels, dark_current)])
         self._covariance, self._noise = np.zeros((2, pixels, 3, 3))
-        self._covariance[:, :2, :2], self._covariance[:, 2, 2] = (
-            prior.initial_covariance,
-            INCOHERENT_INITIAL_VARIANCE,
-        )
+        self._covariance[:, :2, :2] = prior.initial_covariance
+        self._covariance[:, 2, 2] = INCOHERENT_INITIAL_VARIANCE
         self._noise[:, :2, :2], self._noise[:, 2, 2] = prior.drift_covariance, INCOHERENT_STEP_VARIANCE
 
     def command(self) -> np.ndarray:

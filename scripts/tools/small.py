@@ -47,10 +47,8 @@ class Score(NamedTuple):
 def score(truth: Data, given: Data | None = None) -> Score:
     """Of `low-rank` on the `given` datasets, which by default are all."""
     result = estimator_tf.fit(truth if given is None else given)
-    error, target = (
-        result.incoherent - truth["truth/incoherent"],
-        ~truth.get("reference", np.zeros(len(truth["counts"]), bool)),
-    )
+    error = result.incoherent - truth["truth/incoherent"]
+    target = ~truth.get("reference", np.zeros(len(truth["counts"]), bool))
     exposure, flux = (truth.get(name, np.ones(len(target)))[target, None] for name in ("exposure", "flux"))
     mean = exposure * (flux * truth["truth/speckle_intensity"][target] + truth["truth/incoherent"])
     reads = truth.get("detector/counting_reads")

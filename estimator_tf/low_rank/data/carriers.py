@@ -59,11 +59,9 @@ def make_carriers(conditions: Conditions, sky: Sky, bands: int) -> Carriers:
     passband, root = np.broadcast_to(conditions.passband, (len(shares), bands)), np.sqrt(conditions.exposure)
     passbands = _filters(passband[~conditions.reference], conditions.exposure[~conditions.reference])
     colours, filtered = _colours(shares, passband, passbands)
-    values, star, channels = (
-        np.hstack([shares * conditions.passed[:, None], colours]),
-        conditions.flux * conditions.passed,
-        [],
-    )
+    values = np.hstack([shares * conditions.passed[:, None], colours])
+    star = conditions.flux * conditions.passed
+    channels = []
     for index, function in enumerate((star, *(star * conditions.jitter.T))):
         rest = function - values @ _regress(values, function, root)
         if np.std(rest) > _RESOLVED * np.abs(function).mean():

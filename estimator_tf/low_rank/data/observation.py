@@ -179,10 +179,8 @@ class Observation:
     def _needed_dimensions(self, control: np.ndarray) -> int:
         """Enough for the commands, and for a drift as large as they are that falls off as the mirrors' reach.
         """
-        energy, survey = (
-            np.einsum("t,tk,tk->k", self.weights, control, control) / len(self.weights),
-            self.survey,
-        )
+        energy = np.einsum("t,tk,tk->k", self.weights, control, control) / len(self.weights)
+        survey = self.survey
         level, squares = np.median(survey.level[survey.usable]), self.whole_span.sizes**2
         tails = np.maximum(energy, (energy.sum() + survey.level.sum()) * squares / squares.sum())[::-1].cumsum()
         noise = np.sqrt(level / np.sum(self.history.conditions.exposure * self.history.conditions.flux))

@@ -10,8 +10,8 @@ from estimator_tf.low_rank.terms.slow_drift import SlowDrift
 from estimator_tf.low_rank.terms.term import Problem, Round
 
 _MOST_STEPS = 4
-_LINEAR = 0.2
-"""Of the photon noise. A step that moves the median pixel by less needs no other after it."""
+_LINEAR = 0.15
+"""Of the photon noise. A step that moves nine pixels in ten by less needs no other after it."""
 
 
 def polish(problem: Problem, state: State) -> tuple[Round, State]:
@@ -25,7 +25,7 @@ def polish(problem: Problem, state: State) -> tuple[Round, State]:
         step = pixel_step(now := pixel_posterior(problem, at))
         state, noise = moved(at.state, step, 1.0), np.sqrt(now.pixels.free_covariance[:, 0, 0])
         moves = (problem.passes.light(state) - problem.passes.light(at.state))[:, 0] / noise
-        if np.median(np.abs(moves[problem.observation.survey.usable])) < _LINEAR:
+        if np.quantile(np.abs(moves[problem.observation.survey.usable]), 0.9) < _LINEAR:
             return now, state
         at, length, _ = take(problem, at, step, 1.0, False, at.state.weights)
         if steps == _MOST_STEPS or not length:

@@ -25,10 +25,8 @@ def screened(observation: Observation, residuals: Residuals) -> Excluded | None:
     (dropped, samples), frames = observation.excluded, residuals.frames
     wild, bad = not negligible(residuals.wild_pull[observation.survey.usable]), bad_frames(frames, dropped)
     if wild:  # In bright light a few wild samples bend their whole frame's drift.
-        count, padded = (
-            np.bincount(residuals.wild // observation.history.pixels, minlength=len(bad)),
-            np.pad(bad, 1),
-        )
+        count = np.bincount(residuals.wild // observation.history.pixels, minlength=len(bad))
+        padded = np.pad(bad, 1)
         bad &= padded[:-2] | padded[2:] | (count == 0) | (count >= MOST_WILD * observation.history.pixels)
     # A fault is named by the frames that are already out, so more of them go only if that could matter.
     if (dropped & ~observation.blank).any() and negligible(

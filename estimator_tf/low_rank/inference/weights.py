@@ -12,11 +12,9 @@ _LEAST = 1e-4
 
 def pixel_weights(observation: Observation, at: Measured) -> np.ndarray:
     """(N,) w."""
-    samples, usable, detector = (
-        np.maximum(at.sums.samples, 1),
-        at.sums.samples > 0,
-        observation.history.detector,
-    )
+    samples = np.maximum(at.sums.samples, 1)
+    usable = at.sums.samples > 0
+    detector = observation.history.detector
     misfit = at.sums.misfit / (samples * at.state.weights)
     photons = np.median(observation.history.conditions.exposure) * observation.survey.level
     # Rare counts have large squares: ones in faint light, and zeros among thresholded reads in bright light.

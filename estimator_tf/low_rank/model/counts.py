@@ -109,10 +109,8 @@ class Model:
 
     def __init__(self, instrument: Instrument, block: Block, pixels: Pixels, frames: Frames) -> None:
         self._pixels, self._frames, self._xp = pixels, frames, (xp := library(block.counts))
-        self.star, self.carriers = (
-            block.exposure * block.flux,
-            xp.swap(block.exposure[:, None] * block.carriers),
-        )
+        self.star = block.exposure * block.flux
+        self.carriers = xp.swap(block.exposure[:, None] * block.carriers)
         if block.expanded is None:
             moving = xp.product(flat(instrument.fields), xp.swap(frames.coefficients))
         else:

@@ -113,10 +113,8 @@ def low_rank_root(
     """
     noise, generator = noise[:, :outputs], np.random.default_rng(0)
     blocks = sum((each.blocks()[:, :outputs, :outputs] for each in kernels), np.zeros((*noise.shape, outputs)))
-    scale, left = (
-        (noise.ravel() ** -0.5).astype(np.float32),
-        (np.diagonal(blocks, 0, 1, 2) / noise).ravel().clip(0),
-    )
+    scale = (noise.ravel() ** -0.5).astype(np.float32)
+    left = (np.diagonal(blocks, 0, 1, 2) / noise).ravel().clip(0)
     root, most = np.zeros((noise.size, 0), np.float32), min(_MOST_RANK, _MOST_VALUES // noise.size)
     for _ in range(-(-most // _PIVOTS) + 4):
         if root.shape[1] >= most or (left.mean() < _NEGLIGIBLE / 10 and left.max() < _NEGLIGIBLE):

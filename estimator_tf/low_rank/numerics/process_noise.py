@@ -118,10 +118,8 @@ def learn_sizes(
         amounts *= np.clip(np.sum(share * (1 - share) * rows**2 / noise, axis=1) / share.sum(axis=1), 0.25, 4)
     share = 1 / (1 + noise / np.outer(amounts, information))
     means = (share * rows / np.sqrt(np.outer(amounts, information))) @ rotation.T
-    squares, freedom = (
-        np.bincount(groups, np.sum(means**2, axis=0)),
-        np.bincount(groups, rotation**2 @ share.sum(axis=0)),
-    )
+    squares = np.bincount(groups, np.sum(means**2, axis=0))
+    freedom = np.bincount(groups, rotation**2 @ share.sum(axis=0))
     return size_factors(squares, freedom)[groups]
 
 

@@ -39,7 +39,7 @@ class WalkPosterior(NamedTuple):
     """(T, K) the gradient that the change is predicted to leave."""
     follow: Callable[[np.ndarray], np.ndarray]
     """(T, K) the part of some coefficients that the smoother would take for a walk."""
-    error_along: Callable[[np.ndarray], np.ndarray]
+    error_along: Callable[[np.ndarray, np.ndarray], np.ndarray]
     """(K, K) root of the covariance, summed over functions of unit norm whose priors are that many times
     sizes².
     """
@@ -136,7 +136,7 @@ def smooth_coefficients(
         curvature=float(np.einsum("tk,tk->t", change, change) @ weights),
         remaining=lambda: slope @ from_span.T,
         follow=follow,
-        error_along=lambda amounts: root(np.sum(1 / (1 + 1 / np.outer(amounts, information)), axis=0)),
+        error_along=lambda amounts, shares: root(shares @ (1 / (1 + 1 / np.outer(amounts, information)))),
         information=matrix - readout * np.minimum(walks.by_walk, 1) @ readout.T,
         readout=readout,
         directions=spanned,

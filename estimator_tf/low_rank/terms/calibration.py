@@ -127,12 +127,10 @@ class Calibration(Term):
         self, slope: np.ndarray, information: np.ndarray, values: np.ndarray, prior: CalibrationPrior
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """The posterior's mean and the root of its covariance, and the gains' variance relearned."""
-        count, matrix, shares, variance = (
-            self._count,
-            information.copy(),
-            self.gains.shares,
-            prior.gain_variance,
-        )
+        count = self._count
+        matrix = information.copy()
+        shares = self.gains.shares
+        variance = prior.gain_variance
         # The overall gain is fitted with the pixels, so the gains' mean, as the dither weighs it, is held at 0.
         matrix[:count, :count] += 1e3 * np.trace(matrix[:count, :count]) * np.outer(shares, shares)
         matrix[np.diag_indices(len(values))] += 1 / self._variances(prior) + 1e-5 * np.diag(information).max()
@@ -165,11 +163,9 @@ class Calibration(Term):
         if mask is not None:
             figures, roots = self.mirrors.figures(values[count:], root[count:])
             own, mirror = 1 + figures[-1], np.nonzero(mask)[0]
-            gains, gains_root, datasets["actuator_mask"] = (
-                gains * own[mirror],
-                gains_root + roots[-1, mirror],
-                mask,
-            )
+            gains = gains * own[mirror]
+            gains_root = gains_root + roots[-1, mirror]
+            datasets["actuator_mask"] = mask
             for name, value, errors in zip(registration.FIGURES[:-1], figures, roots):
                 datasets |= {name: value / own, f"{name}_sigma": np.linalg.norm(errors, axis=1) / own}
         gain, shares = state.values["gain"], self.gains.shares

@@ -41,16 +41,12 @@ class Drift(Term):
         That fails by what a frame is brighter than usual, as after a gap, and for as long as the loop then
         takes.
         """
-        observation, size, conditions = (
-            self.observation,
-            len(self.observation.drift_span.sizes),
-            self.observation.history.conditions,
-        )
+        observation = self.observation
+        size = len(self.observation.drift_span.sizes)
+        conditions = self.observation.history.conditions
         survey, intervals, apart = observation.survey, observation.timeline.intervals, conditions.reference
-        held, excess = (
-            (survey.seen > 0) & (conditions.passed == conditions.passed[~apart].max()) & ~apart,
-            np.zeros(len(apart)),
-        )
+        held = (survey.seen > 0) & (conditions.passed == conditions.passed[~apart].max()) & ~apart
+        excess = np.zeros(len(apart))
         if held.sum() > _FOLLOWING_FRAMES:
             recent = median_filter(
                 survey.brightness[held] / conditions.flux[held], _FOLLOWING_FRAMES + 1, mode="reflect"
@@ -77,11 +73,9 @@ class Drift(Term):
         drift, weights, depth = state.values["drift"], floored(moving.information, 1e-20), span.fields.shape[1]
         rows = slice(first := state.values["intensity"].shape[1], first + depth)
         # A bright star's frames say little of a walk, and their probes have other colours than the dither.
-        fisher, apart, weights = (
-            sums.fisher[:, rows, rows],
-            self.observation.timeline.apart,
-            weights / weights.mean(dtype=float),
-        )
+        fisher = sums.fisher[:, rows, rows]
+        apart = self.observation.timeline.apart
+        weights = weights / weights.mean(dtype=float)
         fisher = fisher - sums.fisher[:, -depth:, -depth:] if apart.any() else fisher
         now.field_information = fisher / (dispersion * (weights @ ~apart)) + _LEAST_INFORMATION * np.eye(depth)
         now.walks = walks = smooth_coefficients(

@@ -34,11 +34,9 @@ class PixelWalk(Term):
         slow = now.walks.change.T @ (observation.slow * observation.weights[:, None].astype(np.float32))
         gradient = moving.by_local / now.at.dispersion + fisher @ expand(observation.drift_span.fields, slow)
         information, axes = np.linalg.eigh(fisher)
-        information, walk, frames = (
-            np.maximum(information, 0)[..., None],
-            state.values["local"],
-            len(observation.weights),
-        )
+        information = np.maximum(information, 0)[..., None]
+        walk = state.values["local"]
+        frames = len(observation.weights)
         omega = observation.stiffness
         evidence = information * (axes.swapaxes(1, 2) @ walk) - axes.swapaxes(1, 2) @ gradient
         if not (prior := _step_variance(evidence, information, omega, state.priors[self.name])):

@@ -22,10 +22,6 @@ _LARGEST_CHANGE = 10.0
 
 
 class OffsetPrior(NamedTuple):
-    readout: np.ndarray
-    """(T,) from the drift to its offset."""
-    mean: np.ndarray
-    """(K',)."""
     root: np.ndarray
     """(K', k) of the covariance; first the walks' columns, and then the shapes'."""
     walks: int
@@ -37,50 +33,46 @@ class ReferenceOffset(Term):
     name = "reference_offset"
 
     def start(self, values: Bundle) -> tuple[Bundle, Any]:
-        """As bright as the speckles, until the walks are known."""
+        """Its value is the offset less the walks' prediction. It is as bright as the speckles until they are
+        known.
+        """
         observation, sizes = self.observation, self.observation.drift_span.sizes
-        apart, weights = observation.timeline.apart, observation.weights
-        readout = offset_readout(weights, apart)
-        root = np.diag(sizes * np.sqrt(observation.survey.levels[:, 0].sum() / (sizes @ sizes)))[
-            :, : apart.any() * len(sizes)
-        ]
-        root = _strongest(root)
-        return {}, OffsetPrior(readout, readout @ values["drift"], root, root.shape[1], 1.0)
+        root = np.diag(sizes * np.sqrt(observation.survey.levels[:, 0].sum() / (sizes @ sizes)))
+        root = _strongest(root[:, : observation.timeline.apart.any() * len(sizes)])
+        return {self.name: np.zeros(len(sizes))}, OffsetPrior(root, root.shape[1], 1.0)
 
     def rows(self, state: State) -> list[Rows]:
         if not self.observation.timeline.apart.any():
             return []
         prior, fields = state.priors[self.name], self.observation.drift_span.fields
-        depth = fields.shape[1]
         variances = np.where(np.arange(prior.root.shape[1]) < prior.walks, 1.0, prior.factor)
-        shared = Shared(slice(-depth, None), expand(fields, prior.root), variances)
-        return [Rows(expand(fields, self._departure(state)), shared)]
-
-    def _departure(self, state: State) -> np.ndarray:
-        prior = state.priors[self.name]
-        return prior.readout @ state.values["drift"] - prior.mean
+        shared = Shared(slice(-fields.shape[1], None), expand(fields, prior.root), variances)
+        return [Rows(expand(fields, state.values[self.name]), shared)]
 
     def pixel_step(self, now: Round, solution: Solution, step: Step) -> Step:
-        observation, prior, apart = (
-            self.observation,
-            now.state.priors[self.name],
-            self.observation.timeline.apart,
-        )
+        observation = self.observation
+        prior = now.state.priors[self.name]
+        apart = self.observation.timeline.apart
         if not apart.any():
             return step
-        ((rows, columns),) = now.parts(self.name)
+        ((rows, columns),), carriers = now.parts(self.name), observation.carriers
         amounts, freedom = solution.shared[columns], now.pixels.freedom[columns][prior.walks :].sum()
         likeliest = (np.sum(amounts[prior.walks :] ** 2) + prior.factor) / (max(freedom, 0) + 1)
         factor = max(np.clip(likeliest, prior.factor / _LARGEST_CHANGE, prior.factor * _LARGEST_CHANGE), 1)
-        drift = np.outer(apart, prior.root @ amounts - self._departure(now.state)).astype(np.float32)
+        change = prior.root @ amounts - now.state.values[self.name]
+        drift = np.outer(apart, change).astype(np.float32)
         # The counts fix the reference star's whole light, so what the step's square adds comes off its β.
-        offset, static = solution.change[:, rows], solution.change[:, : -rows.start]
-        squares = (offset * (offset + 2 * static)) @ (
-            observation.carriers.star * observation.carriers.of_reference[:, None]
-        ).T
-        # What other terms have just added to the drift, they have added to the walks' prediction too.
-        prior = prior._replace(mean=prior.mean + prior.readout @ step.changes["drift"])
-        changes = {"drift": drift, "coefficients": observation.widened(drift), "intensity": -squares}
+        offset = expand(
+            observation.drift_span.fields,
+            change + offset_readout(observation.weights, apart) @ step.changes["drift"],
+        )
+        squares = (offset * (offset + 2 * step.changes["static"])) @ carriers.star.T * carriers.of_reference
+        changes = {
+            self.name: change,
+            "drift": drift,
+            "coefficients": observation.widened(drift),
+            "intensity": -squares,
+        }
         return step.joined(
             changes, solution.prior_rise[rows].sum(), reference_offset=prior._replace(factor=float(factor))
         )
@@ -88,14 +80,14 @@ class ReferenceOffset(Term):
     def moving_step(self, now: Round, step: Step) -> Step:
         if not self.observation.timeline.apart.any():
             return step
-        found, factor = now.walks.offset, now.state.priors[self.name].factor
+        found, values = now.walks.offset, now.state.values
         walks = (
             found.walk_root if found.walk_root.shape[1] <= now.walks.model.rank else _strongest(found.walk_root)
         )
         root = np.hstack([walks, _strongest(found.shape_root), np.zeros((len(walks), 1))])
-        return step.joined(
-            {}, 0.0, reference_offset=OffsetPrior(found.readout, found.mean, root, walks.shape[1], factor)
-        )
+        change = found.readout @ values["drift"] - found.mean - values[self.name]
+        prior = OffsetPrior(root, walks.shape[1], now.state.priors[self.name].factor)
+        return step.joined({self.name: change}, 0.0, reference_offset=prior)
 
 
 def _strongest(root: np.ndarray) -> np.ndarray:

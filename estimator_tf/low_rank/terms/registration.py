@@ -46,11 +46,9 @@ class Turns(NamedTuple):
 
 class Registration:
     def __init__(self, gains: ActuatorGains) -> None:
-        self._gains, self._span, self._mask = (
-            gains,
-            gains.observation.span,
-            gains.observation.history.actuator_mask,
-        )
+        self._gains = gains
+        self._span = gains.observation.span
+        self._mask = gains.observation.history.actuator_mask
         self.errors = [] if self._mask is None else list(_mirror_errors(self._span.response, self._mask))
 
     def response(self, values: np.ndarray) -> np.ndarray:

@@ -32,6 +32,9 @@ class SlowDrift(Term):
         most = _UNKNOWNS_PER_WAVELENGTH * min(observation.history.bands, 5) // len(observation.drift_span.sizes)
         self.functions = observation.centred(observation.slow[:, : np.clip(most, 1, _SLOWEST)])
         """(T, R)."""
+        on_target = observation.weights * ~observation.timeline.apart
+        self.products = (self.functions.T * on_target @ self.functions) / on_target.sum()
+        """(R, R) their mean products on the target."""
         self._readout = (observation.slow.T * observation.weights)[: self.functions.shape[1]]
 
     def start(self, values: Bundle) -> tuple[Bundle, Any]:
@@ -55,26 +58,20 @@ class SlowDrift(Term):
         ]
 
     def pixel_step(self, now: Round, solution: Solution, step: Step) -> Step:
-        observation, state, parts, freedom = (
-            self.observation,
-            now.state,
-            now.parts(self.name),
-            now.pixels.freedom,
-        )
-        amounts, groups = (
-            np.array([solution.shared[columns] for _, columns in parts]),
-            octaves(observation.drift_span.sizes),
-        )
-        squares, known = (
-            np.sum(amounts**2 / self.variances(state), axis=0),
-            sum(freedom[columns] for _, columns in parts),
-        )
+        observation = self.observation
+        state = now.state
+        parts = now.parts(self.name)
+        freedom = now.pixels.freedom
+        amounts = np.array([solution.shared[columns] for _, columns in parts])
+        groups = octaves(observation.drift_span.sizes)
+        squares = np.sum(amounts**2 / self.variances(state), axis=0)
+        known = sum(freedom[columns] for _, columns in parts)
         factors = size_factors(np.bincount(groups, squares), np.bincount(groups, known))[groups]
         drift = (self.functions @ (amounts - self._readout @ state.values["drift"])).astype(np.float32)
         # The counts fix the whole light, so what the step's square adds comes off β.
-        added = (
-            sum(solution.change[:, rows] ** 2 for rows, _ in parts) / len(drift) @ observation.carriers.star.T
-        )
+        moves = np.stack([solution.change[:, rows] for rows, _ in parts], axis=-1)
+        carriers = observation.carriers
+        added = np.sum(moves @ self.products * moves, axis=-1) @ carriers.star.T * ~carriers.of_reference
         changes = {"drift": drift, "coefficients": observation.widened(drift), "intensity": -added}
         rise = sum(solution.prior_rise[rows].sum() for rows, _ in parts)
         return step.joined(changes, rise, slow_drift=state.priors[self.name] * factors)

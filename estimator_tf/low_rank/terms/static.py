@@ -94,11 +94,9 @@ class StaticField(Term):
     ) -> StaticPrior:
         """Moved toward the likeliest variances, given the (K',) `freedom` of each x."""
         groups, powers, rows = self.groups, self.powers, self._rows
-        spanned, pull, information = (
-            found.shared,
-            found.pull[:, rows],
-            posterior.information[:, rows],
-        )
+        spanned = found.shared
+        pull = found.pull[:, rows]
+        information = posterior.information[:, rows]
         freedom = np.maximum(np.bincount(groups, freedom), 0) + _INERTIA
         factor = (np.bincount(groups, spanned**2) / prior.spanned + _INERTIA) / freedom
         # MacKay's ratio falls short by the share of a group that the data decide.
@@ -128,9 +126,7 @@ def _lone_speckles(information: np.ndarray, pull: np.ndarray) -> np.ndarray:
     """(N,) their variance. The others' prior would shrink one, and what is left would look like a planet."""
     values, vectors = np.linalg.eigh(information)
     values, pull = np.maximum(values[:, -2:], 0), np.einsum("nlk,nl->nk", vectors[..., -2:], pull)
-    squares, limit = (
-        np.sum(ratio(pull**2, values), axis=1),
-        chi_square_threshold(_FALSE_SPECKLES, 2, len(values)),
-    )
+    squares = np.sum(ratio(pull**2, values), axis=1)
+    limit = chi_square_threshold(_FALSE_SPECKLES, 2, len(values))
     odd = squares > limit * max(np.median(squares) / chi_square_threshold(0.5, 2), 1)
     return odd * ratio(np.sum(pull**2, axis=1), np.sum(values**2, axis=1))

@@ -176,9 +176,7 @@ def least_variance(now: Round, worth: float) -> float:
 
 def pixel_gradient(at: Measured) -> np.ndarray:
     """(N, p) by each pixel's unknowns. A gain on the field also scales the walks' share of P."""
-    gradient, gain = (
-        at.sums.by_pixel.copy(),
-        sum(at.state.values[name].shape[1] for name in ("intensity", "static")),
-    )
+    gradient = at.sums.by_pixel.copy()
+    gain = sum(at.state.values[name].shape[1] for name in ("intensity", "static"))
     gradient[:, gain] += at.state.spread.walk_share * at.sums.by_spread
     return gradient / at.dispersion

@@ -26,32 +26,40 @@ def fitted_light(now: Round, joint: Round, state: State) -> Light:
     """β's posterior, from a settled round and what `polish` makes of it."""
     observation, pixels, star = now.problem.observation, joint.pixels, now.problem.observation.carriers.star
     ((rows, columns),), slow = joint.parts(StaticField.name), joint.parts(SlowDrift.name)
+    on_target = star * ~observation.carriers.of_reference[:, None]
     (shared, own), (forms, mixing) = pixels.free_errors(), _forms(star)
     kept = (np.eye(rows.stop) - pixels.follows[:, rows, rows]).astype(np.float32)
     static = times_triangle(kept @ pixels.parts[-1].fields, pixels.root[columns, columns])
     squares, whole = _squares(static, star), covariance_of(static) + pixels.own_covariance[:, rows, rows]
     del static
     own += pixels.free_covariance + square_covariance(whole, forms[None], mixing) - squares.blocks()
-    # The slow drift's error in a mean frame, and the part of it that P holds already.
-    fields, frames = observation.drift_span.fields, observation.history.frames
-    covariance = (
-        np.sum([(root := pixels.root[part, part.start :]) @ root.T for _, part in slow], axis=0) / frames
-    )
-    moving = expand(fields, matrix_function(covariance, lambda values: np.sqrt(np.maximum(values, 0))))
-    priors = [part.variances[0] for part, owner in zip(pixels.parts, joint.owners) if owner == SlowDrift.name]
-    held = expand(fields, now.walks.error_along(np.array(priors) / now.walks.sizes[0] ** 2) / np.sqrt(frames))
-    unseen = (
-        np.diagonal(whole, 0, 1, 2)
-        + np.einsum("nak,nak->na", moving, moving)
-        - np.einsum("nak,nak->na", held, held)
-    )
-    light = Light(now.problem.passes.light(state) - unseen @ star.T, own, (), np.zeros(len(own)), 0.0)
+    moving, unseen = _slow_errors(now, joint)
+    starlight = np.diagonal(whole, 0, 1, 2) @ star.T + unseen @ on_target.T
+    light = Light(now.problem.passes.light(state) - starlight, own, (), np.zeros(len(own)), 0.0)
     light = light.plus(Cause.STATIC_FIELD, Linear(shared[..., columns].copy()), squares)
     slowest = (
         Linear(shared[..., : columns.start].copy()),
-        _squares(moving / np.float32(len(slow) ** 0.25), star),
+        _squares(moving / np.float32(len(slow) ** 0.25), on_target),
     )
     return light.plus(Cause.DRIFT, *slowest, *_beats(now, len(slow)))
+
+
+def _slow_errors(now: Round, joint: Round) -> tuple[np.ndarray, np.ndarray]:
+    """The (N, 2L, K') root of the covariance of the slow drift's error in a mean frame of the target, and the
+    (N, 2L) part of its diagonal that P does not hold already.
+    """
+    (term,) = (each for each in joint.problem.terms if isinstance(each, SlowDrift))
+    roots = np.array([joint.pixels.root[columns] for _, columns in joint.parts(term.name)], np.float32)
+    roots = np.tensordot(matrix_function(term.products, _root).astype(np.float32), roots, 1)
+    fields = now.problem.observation.drift_span.fields
+    moving = expand(fields, matrix_function(np.sum(roots @ roots.swapaxes(1, 2), axis=0, dtype=float), _root))
+    amounts = term.variances(joint.state)[:, 0] / now.walks.sizes[0] ** 2
+    held = expand(fields, now.walks.error_along(amounts, np.diag(term.products)))
+    return moving, np.einsum("nak,nak->na", moving, moving) - np.einsum("nak,nak->na", held, held)
+
+
+def _root(values: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(values, 0))
 
 
 def _forms(star: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -30,10 +30,8 @@ class Search:
         self.start(level_only(images), np.zeros(0, complex))
 
     def _weigh(self) -> None:
-        self._power, self._inflation = (
-            self.images.noise.precision.power(self._shapes),
-            self.images.noise.inflation(self._shapes),
-        )
+        self._power = self.images.noise.precision.power(self._shapes)
+        self._inflation = self.images.noise.inflation(self._shapes)
 
     def start(self, background: Background, places: np.ndarray) -> None:
         self.background, information = background, background.information(self._shapes, self._power)

@@ -44,10 +44,8 @@ class Template:
         """Its values at offsets of column + i row from its centre."""
         height, width = self._spline.shape
         near = (np.abs(offsets.imag) < height // 2 - 1) & (np.abs(offsets.real) < width // 2 - 1)
-        values, places = (
-            np.zeros(offsets.shape),
-            [offsets[near].imag + height // 2, offsets[near].real + width // 2],
-        )
+        values = np.zeros(offsets.shape)
+        places = [offsets[near].imag + height // 2, offsets[near].real + width // 2]
         values[near] = map_coordinates(self._spline, places, mode="mirror", prefilter=False)
         return values
 

@@ -57,10 +57,8 @@ def _row(number: int, candidate: Candidate, sky: Sky) -> str:
 
 def write_table(result: Record, detection: Detection, path: Path) -> None:
     """The candidates as CSV, one to a row."""
-    unit, photons = (
-        "lambda/D" if result.sky.pixels_per_lambda_over_d else "pixels",
-        result.sky.photons_per_contrast,
-    )
+    unit = "lambda/D" if result.sky.pixels_per_lambda_over_d else "pixels"
+    photons = result.sky.photons_per_contrast
     names = (
         "x",
         "y",

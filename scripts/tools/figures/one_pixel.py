@@ -18,10 +18,8 @@ def figure3(runs: Runs) -> Drawing:
     with h5py.File(runs.result_path("pixel", 0, "newton", FRAMES)) as result:
         estimates, incoherent = result["field"][trials][1:], result["incoherent"][first]
     shown = np.s_[:_SHOWN_FRAMES, first]
-    counts, total = (
-        runs.read("pixel", 0, "counts", shown),
-        runs.read("pixel", 0, "truth/speckle_intensity", shown) + INCOHERENT,
-    )
+    counts = runs.read("pixel", 0, "counts", shown)
+    total = runs.read("pixel", 0, "truth/speckle_intensity", shown) + INCOHERENT
     figure, (left, right) = canvas(2)
     plotted = {"counts": counts, "total intensity": total, "incoherent estimate": incoherent}
     for name, part, color in (("Re", np.real, "C0"), ("Im", np.imag, "C1")):

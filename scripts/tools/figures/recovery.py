@@ -43,10 +43,8 @@ def figure8(runs: Runs) -> Drawing:
 def _error_against_time(runs: Runs, name: str, methods: dict[str, str], title: str) -> Drawing:
     figure, axes = canvas(width=9, height=5)
     speckles, lengths = runs.speckles(name), np.array(runs.lengths(name, "newton"))
-    plotted, summary = (
-        {"closed loop": band(axes, *binned(speckles, 50), "closed-loop speckles", color="C0")},
-        {},
-    )
+    plotted = {"closed loop": band(axes, *binned(speckles, 50), "closed-loop speckles", color="C0")}
+    summary = {}
     if name == "closed":
         plotted["open loop"] = band(axes, *binned(runs.speckles("open"), 50), "open-loop speckles", color="k")
     axes.axhline(runs.read(name, 0, "truth/planet").max(), color="C2", linestyle="-.", label="planet's peak")

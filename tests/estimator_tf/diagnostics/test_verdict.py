@@ -56,10 +56,8 @@ def test_warm_and_flickering_pixels_are_named(simulated):
     data, generator = simulated(), np.random.default_rng(0)
     data["counts"][:, 40] += generator.poisson(1.5, 800)
     data["counts"][:, 100] += 6 * (generator.random(800) < 0.2)
-    (result, _), (warm, restless) = (
-        fit(data),
-        (str(tuple(np.argwhere(data["mask"])[n].tolist())) for n in (40, 100)),
-    )
+    (result, _) = fit(data)
+    (warm, restless) = (str(tuple(np.argwhere(data["mask"])[n].tolist())) for n in (40, 100))
     assert any("warm" in warning and warm in warning for warning in result.warnings)
     assert any(
         "flicker" in warning and restless in warning and "widened" in warning for warning in result.warnings

@@ -16,11 +16,9 @@ from estimator_tf.low_rank.numerics.walks import smooth
 
 def test_the_smoother_matches_the_dense_posterior():
     generator = np.random.default_rng(0)
-    weights, evidence, steps = (
-        generator.uniform(0, 2, 30),
-        generator.standard_normal((30, 2)),
-        np.array([0.01, 3]),
-    )
+    weights = generator.uniform(0, 2, 30)
+    evidence = generator.standard_normal((30, 2))
+    steps = np.array([0.01, 3])
     means, variances, _ = smooth(evidence, weights, steps)
     differences = np.diff(np.eye(30), axis=0)
     for column, step in enumerate(steps):
@@ -92,10 +90,8 @@ def blocks(bounds=None):
 @pytest.mark.parametrize("bounds", [None, (0.5, 0.6)])
 def test_the_schur_step_matches_one_dense_solve(bounds):
     (schur, fisher, design, prior), generator = blocks(bounds), np.random.default_rng(1)
-    values, gradient = (
-        np.pad(generator.standard_normal((7, 3)), ((0, 0), (2, 1))),
-        generator.standard_normal((7, 6)),
-    )
+    values = np.pad(generator.standard_normal((7, 3)), ((0, 0), (2, 1)))
+    gradient = generator.standard_normal((7, 6))
     hessian, right = design.T @ fisher @ design + prior, design.T @ (fisher @ values.ravel() - gradient.ravel())
     if bounds:
         hessian[-1, -1], right[-1] = 1e12, 0.5e12

@@ -35,14 +35,10 @@ def make_block(missing=True):
 def numpy_cost(block, field):
     values = []
     for n, path in enumerate(field.T):
-        (drift, initial, mean, initial_mean), seen = (
-            block.prior.select(n),
-            ~np.isnan(block.samples.counts[:, n]),
-        )
-        y, speckles = (
-            block.samples.counts[seen, n],
-            np.abs(path[1:] + block.samples.control_field[:, n])[seen] ** 2,
-        )
+        (drift, initial, mean, initial_mean) = block.prior.select(n)
+        seen = ~np.isnan(block.samples.counts[:, n])
+        y = block.samples.counts[seen, n]
+        speckles = np.abs(path[1:] + block.samples.control_field[:, n])[seen] ** 2
         expected = max(np.mean(y - speckles), block.samples.dark_current[n]) + speckles
         steps, start = as_pairs(np.diff(path)) - mean, as_pairs(path[0]) - initial_mean
         prior = sum(step @ np.linalg.solve(drift, step) for step in steps) + start @ np.linalg.solve(

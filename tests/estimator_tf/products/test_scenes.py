@@ -74,10 +74,8 @@ def test_a_field_hardly_wider_than_the_psf():
 def test_errors_that_pixels_share_lower_the_significance():
     generator, count = np.random.default_rng(0), ANNULUS.sum()
     bump = airy(4.6, 2)[ANNULUS]
-    values, errors = (
-        0.25 * bump + 0.025 * generator.standard_normal(count),
-        0.01 * generator.standard_normal((256, 1, 1)) * bump,
-    )
+    values = 0.25 * bump + 0.025 * generator.standard_normal(count)
+    errors = 0.01 * generator.standard_normal((256, 1, 1)) * bump
     views = Views(values[None], np.full((1, 1, count), 0.025**2), errors, np.zeros(1), np.ones(1))
     result = Record(
         values,
