@@ -21,7 +21,7 @@ from hcil_sim.core.scales import ratio
 _BLOCK_VALUES, _BLOCK_FRAMES = 2**21, (64, 1024)
 _NEGLIGIBLE = 0.003
 """Of a pixel's photon noise: the intensity of the moving field that the span may leave out."""
-_MOST_DRIFT_DIMENSIONS = 1000
+_MOST_DRIFT_DIMENSIONS = 1200
 _MEMORY = 8
 """Frames over which a command counts as dither. The drift moves little in them."""
 STRONG = 0.01
@@ -178,10 +178,14 @@ class Observation:
 
     def _needed_dimensions(self, control: np.ndarray) -> int:
         """Enough for the commands, and for a drift as large as they are that falls off as the mirrors' reach.
+
+        In a band the weak vectors are the chromatic ones. A drift has more of those than any command, so there
+        it is taken to fall off as the root of the reach.
         """
         energy = np.einsum("t,tk,tk->k", self.weights, control, control) / len(self.weights)
         survey = self.survey
-        level, squares = np.median(survey.level[survey.usable]), self.whole_span.sizes**2
+        level = np.median(survey.level[survey.usable])
+        squares = self.whole_span.sizes ** (1 + (self.history.bands == 1))
         tails = np.maximum(energy, (energy.sum() + survey.level.sum()) * squares / squares.sum())[::-1].cumsum()
         noise = np.sqrt(level / np.sum(self.history.conditions.exposure * self.history.conditions.flux))
         return 2 * max(int(np.sum(tails[1::2] > _NEGLIGIBLE * noise * self.history.pixels)), 1)
