@@ -1,27 +1,25 @@
 """Estimating from Python: arrays or a file in, a named result out."""
 
-import difflib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
+from numpy.typing import ArrayLike
 
-from estimator_tf.record import read_record
+from estimator_tf.inputs.mappings import Given, history_source
+from estimator_tf.products import combination
+from estimator_tf.products.completeness import Completeness, measure_completeness
+from estimator_tf.products.injection import counts_with, inputs_of
+from estimator_tf.record import Record, read_record
 from estimator_tf.result import Result
 from hcil_sim.core.errors import InputError
-from hcil_sim.core.hdf5 import in_memory
-from hcil_sim.core.history import FORMAT_1, FORMAT_2, FORMAT_3, HISTORY
-
-_OF_THE_MASK = ("pixels_per_lambda_over_d", "star_center")
-_UNUSED = ("format", "format_version", "version", "seed", "scenario", "exposure_time", "path", "ekf/recoveries")
-"""What a whole file, read into a dict, holds beside the inputs."""
+from hcil_sim.core.history import History
 
 
 def fit(
-    history: str | os.PathLike[str] | Mapping[str, Any],
+    history: Given,
     method: str = "low-rank",
     *,
     frames: int | None = None,
@@ -45,15 +43,8 @@ def fit(
     from estimator_tf.estimate import Settings, estimate
 
     settings = Settings(method, frames, save_field, scheduler)
-    if isinstance(history, str | os.PathLike):
-        return Result(**vars(estimate(Path(history), None, settings)))
-    if not isinstance(history, Mapping):
-        raise InputError(
-            f"The history is a {type(history).__name__}. Give a path, or a dict of arrays by name."
-        )
-    with in_memory("the history") as file:
-        _fill(file, dict(_flattened(history)))
-        return Result(**vars(estimate(file, None, settings)))
+    with history_source(history) as source:
+        return Result(**vars(estimate(source, None, settings)))
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -61,40 +52,79 @@ def load(path: str | os.PathLike[str]) -> Result:
     return Result(**vars(read_record(Path(path), with_field=True)))
 
 
-def _flattened(datasets: Mapping[str, Any], group: str = "") -> Iterator[tuple[str, Any]]:
-    for name, values in datasets.items():
-        if isinstance(values, Mapping):
-            yield from _flattened(values, f"{group}{name}/")
-        elif values is not None:
-            yield f"{group}{name}", values
+def inject(
+    history: Given,
+    x: ArrayLike,
+    y: ArrayLike,
+    flux: ArrayLike,
+    seed: int | None = None,
+    *,
+    psf: ArrayLike | None = None,
+    fwhm: float | None = None,
+) -> dict[str, Any]:
+    """A copy of a history with fake planets' photons added, through its rolls, exposures, filters and detector.
+
+    Args:
+        history: as for `fit`. It is left as it was.
+        x, y: offsets from the star on the sky in λ/D; numbers, or arrays for several planets.
+        flux: peak photons per pixel per frame, before the throughput. The planets have the star's colour.
+        seed: of their photon noise.
+        psf, fwhm: as in `Result.candidates`.
+
+    Returns:
+        A dict of datasets, which `fit` takes.
+
+    Example:
+        faked = estimator_tf.inject(history, 5.0, -2.0, 0.3, seed=1)
+    """
+    with history_source(history) as source, History(source) as opened:
+        return inputs_of(opened) | {"counts": counts_with(opened, x, y, flux, seed, psf, fwhm)}
 
 
-def _fill(file: h5py.File, datasets: dict[str, Any]) -> None:
-    HISTORY.stamp(file, HISTORY.version)
-    known = [*FORMAT_1, *FORMAT_2, *FORMAT_3, *_OF_THE_MASK]
-    for name in sorted(datasets, key=lambda each: each in _OF_THE_MASK):
-        if name in _UNUSED or name.startswith("truth/"):
-            continue
-        if name not in known:
-            near = [each for each in known if each.endswith(f"/{name}")] or difflib.get_close_matches(
-                name, known, 1
-            )
-            raise InputError(f"A history has no {name!r}." + (f" Did you mean {near[0]!r}?" if near else ""))
-        values = _numbers(name, datasets[name])
-        if name not in _OF_THE_MASK:
-            file[name] = values
-        elif "mask" in file:
-            file["mask"].attrs[name] = values
-        else:
-            raise InputError(f"{name} describes the dark hole's image. Give the history a mask too.")
+def completeness(
+    history: Given,
+    fluxes: ArrayLike,
+    separations: ArrayLike | None = None,
+    *,
+    trials: int = 10,
+    seed: int | None = None,
+) -> Completeness:
+    """The share of fake planets that `low-rank` finds above 5σ. A few are injected at a time, for one fit each.
+
+    Args:
+        history: as for `fit`.
+        fluxes: (F,) to try, in peak photons per pixel per frame.
+        separations: (S,) in λ/D. By default three, across the dark hole.
+        trials: fakes at each separation and flux.
+        seed: of their places and photons.
+
+    Returns:
+        The `separations`, the `fluxes`, the (S, F) share `found`, and the `trials`.
+
+    Example:
+        found = estimator_tf.completeness(history, [0.02, 0.2], [5.0], trials=2, seed=1).found
+    """
+
+    def search(x: np.ndarray, y: np.ndarray, flux: np.ndarray, own_seed: int) -> Record:
+        return fit(inject(history, x, y, flux, own_seed))
+
+    return measure_completeness(fit(history), search, fluxes, separations, trials, seed)
 
 
-def _numbers(name: str, given: Any) -> np.ndarray:
-    """A masked entry is a missing one."""
-    try:
-        values = np.ma.asanyarray(given)
-    except ValueError:
-        raise InputError(f"The history's {name!r} is ragged. Give an array.") from None
-    if values.dtype.kind not in "biufc":
-        raise InputError(f"The history's {name!r} holds {values.dtype}. Give numbers.")
-    return (values + 0.0).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
+def combine(results: Iterable[Result | str | os.PathLike[str]]) -> Result:
+    """Join visits with speckles of their own on the sky, by their covariances.
+
+    Args:
+        results: two or more of `low-rank`, or their files. They need one camera's sampling and one unit of
+            flux.
+
+    Returns:
+        A result whose pixels are the sky's, with all the methods of any other.
+
+    Example:
+        total = estimator_tf.combine([first, second])
+    """
+    if isinstance(results, str | os.PathLike | Record):
+        raise InputError("combine takes a list of two or more results.")
+    records = [each if isinstance(each, Record) else read_record(Path(each)) for each in results]
+    return Result(**vars(combination.combine(records)))

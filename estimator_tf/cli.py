@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 import numpy as np
 
+from estimator_tf.commands import combine_command, completeness_command, inject_command
 from estimator_tf.importer.command import import_command
 from estimator_tf.importer.sources import load, locate
 from estimator_tf.methods import METHODS, require_geometry
@@ -153,11 +154,14 @@ def export(result: Path, output: Path, psf: str | None, fwhm: float | None, forc
     require_writable(output, force, [result, *_files(psf)])
     from estimator_tf.products.report.export import write_fits
 
-    found = _read(result, psf, fwhm, needs_mask=True)
-    for warning in found.warnings:
+    for warning in write_fits(_read(result, psf, fwhm, needs_mask=True), fwhm, output):
         log.warning(warning)
-    write_fits(found, fwhm, output)
     click.echo(f"Wrote {output}.")
+
+
+main.add_command(inject_command)
+main.add_command(completeness_command)
+main.add_command(combine_command)
 
 
 def _files(source: str | None) -> list[Path]:

@@ -4,6 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cholesky, solve_triangular
 
+_DENSE = 0.03
+
 
 class Precision:
     """Its inverse, by Woodbury's identity. Vectors run over V values of N pixels, the pixel slowest."""
@@ -28,10 +30,22 @@ class Precision:
 
     def power(self, shapes: sparse.csr_array) -> np.ndarray:
         """(m,) the information on the amount of each of (m, N V) shapes."""
-        shared = shapes @ self._shared
-        return np.maximum(
-            (shapes @ self.blocks).multiply(shapes).sum(axis=1) - np.einsum("ik,ik->i", shared, shared), 0
-        )
+        shared = times(shapes, self._shared)
+        if self.blocks.nnz <= len(self.diagonal):
+            own = (
+                sparse.csr_array((shapes.data**2, shapes.indices, shapes.indptr), shapes.shape)
+                @ self.blocks.diagonal()
+            )
+        else:
+            own = (shapes @ self.blocks).multiply(shapes).sum(axis=1)
+        return np.asarray(np.maximum(own - np.einsum("ik,ik->i", shared, shared), 0))
+
+
+def times(rows: sparse.csr_array, matrix: np.ndarray) -> np.ndarray:
+    """Their product. Unless the rows are nearly empty, it is faster with their zeros written out."""
+    if rows.nnz < _DENSE * rows.shape[0] * rows.shape[1] or matrix.shape[1] < 16:
+        return np.asarray(rows @ matrix)
+    return np.concatenate([rows[at : at + 512].toarray() @ matrix for at in range(0, rows.shape[0], 512)])
 
 
 def block_diagonal(blocks: np.ndarray) -> sparse.csr_array:

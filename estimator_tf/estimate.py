@@ -66,9 +66,17 @@ def estimate(source: Path | h5py.File, output: Path | None, settings: Settings) 
         require_modelled(history, settings.method)
         _require_room(history, output, settings)
         with create_hdf5(output) if output else in_memory("the result") as file:
-            writer = ResultWriter(file, history.sky, history.dark_current)
+            writer = ResultWriter(file, history.sky, history.dark_current / history.efficiency)
             writer.annotate(method=settings.method, frames=history.frames, save_field=settings.save_field)
             writer.annotate(history=history.path.name.encode(errors="replace").decode())
+            writer.annotate(
+                observation=fingerprint(
+                    [
+                        history.commands_in(slice(_FEWEST_JOINT_FRAMES)),
+                        history.counts(frames=slice(_FEWEST_JOINT_FRAMES)),
+                    ]
+                )[:16]
+            )
             if settings.method == "low-rank":
                 _jointly(history, settings, writer, checkpoints)
             else:

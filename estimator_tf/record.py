@@ -1,8 +1,10 @@
 """The plain record of an estimate, and its file."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -13,18 +15,16 @@ from numpy.typing import ArrayLike
 from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.errors import MAX_PIXELS, InputError, require_size
 from hcil_sim.core.hdf5 import CheckedFile, Format
+from hcil_sim.core.scales import ratio
 from hcil_sim.core.sky import Sky, as_psf, read_sky
+from hcil_sim.core.units import unpacked
 
 RESULT = Format("hcil-estimate", 1, "`hcil-estimate run`")
 MOST_UNCONVERGED = 0.02
 """The share of the pixels that may fail to converge without a warning."""
 
 
-class Candidate(NamedTuple):
-    """A point source. Its flux is its peak, in photons per pixel per frame; `x` and `y` are in the
-    sky's unit.
-    """
-
+class _Found(NamedTuple):
     row: float
     column: float
     flux: float
@@ -35,9 +35,47 @@ class Candidate(NamedTuple):
     x_error: float
     y_error: float
 
+
+class Candidate(_Found):
+    """A point source.
+
+    `flux` is its peak in photons per pixel per frame, over the throughput. `x` and `y` are offsets from the
+    star on the sky, in λ/D, or in pixels if the sampling is unknown. `row` and `column` are its place in
+    `Result.image`.
+    """
+
+    _arcseconds, _north_up = math.nan, False
+
+    def on(self, sky: Sky) -> Self:
+        """With that sky's plate scale and north."""
+        placed = self._replace()
+        placed._arcseconds = (sky.plate_scale or math.nan) * (sky.pixels_per_lambda_over_d or 1)
+        placed._north_up = sky.north_up
+        return placed
+
     @property
     def snr(self) -> float:
         return self.flux / self.flux_error
+
+    @property
+    def separation(self) -> float:
+        """Arcseconds; NaN if the history has no `plate_scale`."""
+        return math.hypot(self.x, self.y) * self._arcseconds
+
+    @property
+    def separation_error(self) -> float:
+        along = math.hypot(self.x * self.x_error, self.y * self.y_error)
+        return float(ratio(along, math.hypot(self.x, self.y))) * self._arcseconds
+
+    @property
+    def position_angle(self) -> float:
+        """Degrees east of north; NaN if the history has no `position_angle`."""
+        return math.degrees(math.atan2(-self.x, self.y)) % 360 if self._north_up else math.nan
+
+    @property
+    def position_angle_error(self) -> float:
+        across = math.hypot(self.y * self.x_error, self.x * self.y_error)
+        return math.degrees(ratio(across, self.x**2 + self.y**2)) if self._north_up else math.nan
 
 
 class Cause(IntEnum):
@@ -87,6 +125,8 @@ class Record:
     datasets: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The file's datasets, by name."""
     views: Views | None = None
+    visits: tuple["Record", ...] = ()
+    """Those that it combines. Its own pixels are then the sky's."""
 
     @property
     def method(self) -> str:
@@ -97,38 +137,49 @@ class Record:
         """What casts doubt on the estimate; empty if nothing does."""
         return str(self.attributes.get("warnings", "")).splitlines()
 
-    def filters(self) -> list[tuple[np.ndarray, Views | None]]:
-        """Each passband on the target, with the views that saw it. Their light is over the share that it
-        passes.
+    @property
+    def passbands(self) -> np.ndarray:
+        """(F, L) the filters through which the target was seen."""
+        return self.datasets.get("spectrum/passband", np.ones((1, 1)))
+
+    def through(self, passband: np.ndarray) -> "Record | None":
+        """The light in one filter, over the share that it passes; None if the target was not seen through it.
         """
-        passbands = self.datasets.get("spectrum/passband", np.ones((1, 1)))
-        if self.views is None or "spectrum/incoherent" not in self.datasets:
-            return [(passband, self.views) for passband in passbands]
-        found: list[tuple[np.ndarray, Views | None]] = []
-        for passband, light, own, errors in zip(
-            passbands, *(self.datasets[f"spectrum/{name}"] for name in Views._fields[:3])
-        ):
-            seen = np.isfinite(light).any(axis=1)
-            views = Views(
-                light[seen],
-                own[seen][:, seen],
-                errors[:, seen],
-                self.views.roll[seen],
-                self.views.flux[seen],
-                *self.views[5:],
-            )
-            found.append((passband, views))
-        return found
+        if self.visits:
+            visits = tuple(filter(None, (visit.through(passband) for visit in self.visits)))
+            return replace(self, visits=visits) if visits else None
+        same = [
+            at
+            for at, own in enumerate(self.passbands)
+            if own.shape == passband.shape and np.allclose(own, passband, atol=1e-3)
+        ]
+        if not same or self.views is None or "spectrum/incoherent" not in self.datasets:
+            return self if same else None
+        light, own, errors = (self.datasets[f"spectrum/{name}"][same[0]] for name in Views._fields[:3])
+        seen, views = np.isfinite(light).any(axis=1), self.views
+        return replace(
+            self,
+            views=Views(
+                light[seen], own[seen][:, seen], errors[:, seen], views.roll[seen], views.flux[seen], *views[5:]
+            ),
+        )
+
+    def write(self, group: h5py.Group) -> None:
+        group.attrs.update(self.attributes)
+        self.sky.write(group)
+        group.update({name: values for name, values in self.datasets.items() if name not in group})
+        for index, visit in enumerate(self.visits):
+            visit.write(group.create_group(f"visits/{index}"))
 
     def matched_to(self, psf: ArrayLike | None, fwhm: float | None) -> Self:
         """With that PSF, if one is given."""
-        if fwhm is not None and (psf is not None or not 0.5 <= fwhm <= 100):
-            raise InputError("Give either a PSF, or a Gaussian's FWHM of 0.5 to 100 pixels.")
-        return (
-            self
-            if psf is None
-            else replace(self, sky=replace(self.sky, psf=as_psf(np.asarray(psf), "The PSF")))
-        )
+        return replace(self, sky=with_psf(self.sky, psf, fwhm))
+
+
+def with_psf(sky: Sky, psf: ArrayLike | None, fwhm: float | None) -> Sky:
+    if fwhm is not None and (psf is not None or not 0.5 <= fwhm <= 100):
+        raise InputError("Give either a PSF, or a Gaussian's FWHM of 0.5 to 100 pixels.")
+    return sky if psf is None else replace(sky, psf=as_psf(unpacked(psf, "The PSF")[0], "The PSF"))
 
 
 def labelled(datasets: Bundle, usable: np.ndarray, hits: np.ndarray) -> Bundle:
@@ -175,33 +226,38 @@ def read_record(path: Path, with_field: bool = False) -> Record:
         return record_in(file, with_field)
 
 
-def record_in(file: CheckedFile, with_field: bool) -> Record:
-    shape = file.shape("incoherent", (None,))
+def record_in(file: CheckedFile, with_field: bool, group: str = "") -> Record:
+    shape = file.shape(group + "incoherent", (None,))
     require_size(shape, f"{file.path}: 'incoherent'", MAX_PIXELS)
-    converged, dark_current = file.optional("converged", shape), file.optional("dark_current", shape, ())
-    names = [name for name in file.members() if with_field or name != "field"]
+    converged = file.optional(group + "converged", shape)
+    dark_current = file.optional(group + "dark_current", shape, ())
+    names = [
+        name
+        for name in file.members(group or "/")
+        if (with_field or name != "field") and not name.startswith("visits/")
+    ]
     for name in names:
-        require_size(file.stored_shape(name), f"{file.path}: '{name}'")
+        require_size(file.stored_shape(group + name), f"{file.path}: '{name}'")
+    visits = takewhile(file.__contains__, (f"{group}visits/{index}/" for index in count()))
     return Record(
-        file.required("incoherent", shape, finite=False),
-        file.optional("sigma", shape, finite=False),
+        file.required(group + "incoherent", shape, finite=False),
+        file.optional(group + "sigma", shape, finite=False),
         np.ones(shape, bool) if converged is None else converged != 0,
         np.zeros(shape) + (0 if dark_current is None else dark_current),
-        int(file.required("cosmic_rays", shape).sum()) if "cosmic_rays" in file else 0,
-        read_sky(file, shape[0]),
-        file.attributes(),
-        {name: file.read(name) for name in names},
-        _views(file, shape[0]) if "views" in file else None,
+        int(file.required(group + "cosmic_rays", shape).sum()) if "cosmic_rays" in names else 0,
+        read_sky(file, shape[0], group),
+        file.attributes(group or "/"),
+        {name: file.read(group + name) for name in names},
+        _views(file, f"{group}views/", shape[0]) if f"{group}views" in file else None,
+        () if group else tuple(record_in(file, False, visit) for visit in visits),
     )
 
 
-def _views(file: CheckedFile, pixels: int) -> Views:
-    (count,) = file.shape("views/roll", (None,))
-    shapes = ((count, pixels), (count, count, pixels), (None, count, pixels), (count,), (count,))
-    first = [file.required(f"views/{name}", shape, finite=False) for name, shape in zip(Views._fields, shapes)]
+def _views(file: CheckedFile, group: str, pixels: int) -> Views:
+    (views,), names = file.shape(group + "roll", (None,)), [group + name for name in Views._fields]
+    shapes = ((views, pixels), (views, views, pixels), (None, views, pixels), (views,), (views,))
+    first = [file.required(name, shape, finite=False) for name, shape in zip(names, shapes)]
     more = ((len(first[2]),), (pixels,), (None, pixels))
-    later = (
-        file.optional(f"views/{name}", shape, finite=False)
-        for name, shape in zip(Views._fields[len(first) :], more)
+    return Views._make(
+        [*first, *(file.optional(name, shape, finite=False) for name, shape in zip(names[5:], more))]
     )
-    return Views._make([*first, *later])

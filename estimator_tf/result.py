@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estimator_tf.products.detection.matched_filter import Detection, contrast_curve, detect
-from estimator_tf.products.photometry import Spectrum, as_places, forced_photometry, spectrum
+from estimator_tf.products.photometry import Spectrum, forced_photometry, spectrum
+from estimator_tf.products.places import as_places
 from estimator_tf.record import Candidate, Record
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.output import create_hdf5, require_writable
@@ -27,9 +28,14 @@ class Result(Record):
         return f"<Result of {self.method}: {len(self.incoherent)} pixels, {len(self.warnings)} warning(s)>"
 
     def image(self) -> np.ndarray:
-        """(H, W) the estimate, NaN outside the dark hole. With rolls or a reference star, the sky at roll 0."""
-        separate = self.views is not None and len(self.views.roll) > 1
-        return self._masked().sky.image(self._search(None, None).image if separate else self.incoherent)
+        """(H, W) the estimate on the sky at roll 0, NaN outside the dark hole.
+
+        With rolls the image grows, if it must, to hold all that the dark hole saw. With several rolls or a
+        reference star it is without the dark current and the instrument's own light.
+        """
+        if self.views is None or not self.views.roll.any() and len(self.views.roll) == 1:
+            return self._masked().sky.image(self.incoherent)
+        return self._detection.sky.image(self._detection.image)
 
     def candidates(self, *, psf: ArrayLike | None = None, fwhm: float | None = None) -> list[Candidate]:
         """The point sources above 3.5σ, strongest first. `psf`, or a Gaussian `fwhm` pixels wide,
@@ -41,7 +47,7 @@ class Result(Record):
         self, *, psf: ArrayLike | None = None, fwhm: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Separations, and the 5σ limit at each: a contrast if the history gave the scale, else a peak flux."""
-        separations, limits = contrast_curve(self, self._search(psf, fwhm))
+        separations, limits = contrast_curve(self._search(psf, fwhm))
         return separations, limits / (self.sky.photons_per_contrast or 1)
 
     def photometry(
@@ -60,7 +66,7 @@ class Result(Record):
         Example:
             flux, error = result.photometry(5.0, 1.0)
         """
-        flux, error = forced_photometry(self._search(psf, fwhm).scene, as_places(self, x, y))
+        flux, error = forced_photometry(self._search(psf, fwhm).scene, as_places(self.sky, x, y))
         return (flux, error) if flux.ndim else (float(flux), float(error))
 
     def spectrum(
@@ -75,7 +81,7 @@ class Result(Record):
         Example:
             passbands, flux, error = result.spectrum(5.0, 1.0)
         """
-        return spectrum(self, self._search(psf, fwhm).scene, as_places(self, x, y))
+        return spectrum(self, self._search(psf, fwhm).scene, as_places(self.sky, x, y))
 
     def plot(self, *, psf: ArrayLike | None = None, fwhm: float | None = None) -> "Figure":
         """The page of `hcil-estimate report`.
@@ -90,9 +96,7 @@ class Result(Record):
         """Write the file that `hcil-estimate run` would. An existing one is replaced only with `force`."""
         require_writable(Path(path), force)
         with create_hdf5(Path(path)) as file:
-            file.attrs.update(self.attributes)
-            self.sky.write(file)
-            file.update({name: values for name, values in self.datasets.items() if name not in file})
+            self.write(file)
 
     def _masked(self) -> "Result":
         if self.sky.mask is None:

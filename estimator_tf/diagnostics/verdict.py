@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from estimator_tf.diagnostics.geometry import geometry_faults
 from estimator_tf.diagnostics.outcome import Outcome
 from estimator_tf.diagnostics.residual_faults import residual_faults
 from estimator_tf.inputs.wording import name_frames, name_pixels
@@ -86,8 +87,9 @@ def _model_faults(outcome: Outcome, result: Record, explained: bool) -> Iterator
     ):
         yield (
             "Much starlight changes with wavelength in ways that the dither hardly reaches: σ is "
-            f"{outcome.dither_penalty:.1f} times the photon noise, and rests on a prior. Dig deeper, narrow "
-            "the band, or add rolls or a reference star."
+            f"{outcome.dither_penalty:.1f} times the photon noise, and rests on a prior. Keep the dig's "
+            "frames, "
+            "as reference frames with their times; or add rolls, or frames through filters."
         )
     yield from _map_faults(result, explained, outcome.broadband)
 
@@ -97,6 +99,8 @@ def _map_faults(result: Record, explained: bool, broadband: bool) -> Iterator[st
     if explained:  # The map will be rough, and its peaks are no faults of their own.
         return
     detection = None if result.sky.mask is None else detect(result)
+    if detection:
+        yield from (*geometry_faults(detection.scene), *detection.template.faults)
     if detection and detection.defects and detection.roughness == 1:
         yield (
             f"Hot, warm or cold: {name_pixels(np.sort(detection.defects), result.sky.mask)}, unlike the "

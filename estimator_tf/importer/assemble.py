@@ -1,6 +1,7 @@
 """Making a history from the user's arrays."""
 
 import contextlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,13 @@ from estimator_tf.importer.jacobians import joined_jacobian, load_wavelengths
 from estimator_tf.importer.options import ImportOptions, flag
 from estimator_tf.importer.per_frame import frame_datasets, per_frame
 from estimator_tf.importer.sources import Source, load, locate, number_or_array, open_source
-from hcil_sim.core.conditions import Detector, check_detector
+from hcil_sim.core.conditions import Detector, check_detector, check_response
 from hcil_sim.core.console import log
 from hcil_sim.core.errors import InputError, require_dimensions, require_size
 from hcil_sim.core.history_writer import Header, write_history
 from hcil_sim.core.output import require_space
-from hcil_sim.core.sky import Sky, as_psf
+from hcil_sim.core.sky import Sky, as_psf, check_throughput
+from hcil_sim.core.units import in_our_unit
 
 _RIVALS = {"blocks": "band-blocks", "band-blocks": "blocks"}
 
@@ -52,7 +54,8 @@ def import_history(options: ImportOptions, output: Path) -> dict[str, np.ndarray
     require_space(output, 4 * frames * (pixels + sum(columns)) + 8 * bands * pixels * sum(columns))
 
     order, walk = PixelOrder(mask, options.pixel_order, pixels), options.actuator_order or options.pixel_order
-    datasets, rows = _detector(options, order, "xy" in readings.counts.axes), frame_datasets(options, frames)
+    datasets = _detector(options, order, "xy" in readings.counts.axes)
+    rows = frame_datasets(options, frames, bands if options.wavelengths else 1)
     rows["counts"] = _photons(options, counts, readings.counts.axes, order, datasets, rows.get("exposure", 1.0))
     masks = [_mirror_mask(options, walk, *each) for each in zip(active, commands, readings.commands)]
     rows["commands"] = _offsets(options, commands, readings.commands, masks)
@@ -68,7 +71,20 @@ def import_history(options: ImportOptions, output: Path) -> dict[str, np.ndarray
     if (mirrors := history_mask(masks, columns, walk)) is not None:
         datasets["actuator_mask"] = mirrors
     psf = as_psf(load(options.psf).values, f"--psf {options.psf}") if options.psf else None
-    sky = Sky(mask, options.pixels_per_lambda_over_d, options.star_center, psf, options.photons_per_intensity)
+    sky = Sky(
+        mask,
+        options.pixels_per_lambda_over_d,
+        options.star_center,
+        psf,
+        options.photons_per_intensity,
+        plate_scale=options.plate_scale,
+    )
+    if options.throughput:
+        passed = _per_pixel(options.throughput, "--throughput", order, "xy" in readings.counts.axes, gaps=True)
+        sky = replace(
+            sky,
+            throughput=check_throughput(np.broadcast_to(passed, pixels), f"--throughput {options.throughput}"),
+        )
     write_history(output, Header(datasets, sky), rows)
     rival = _RIVALS.get(options.jacobian_layout or "")
     return {rival: jacobian(rival)} if rival and bands > 1 else {}
@@ -87,7 +103,14 @@ def _detector(options: ImportOptions, order: PixelOrder, transposed: bool) -> di
         given.get("saturation", np.array(np.inf)),
         given.get("read_noise", np.zeros(1)),
     )
-    described = {"excess_noise": options.excess_noise, "counting_reads": options.counting_reads}
+    if options.flat:
+        given["flat"] = _per_pixel(options.flat, "--flat", order, transposed, gaps=True)
+    check_response(given.get("flat", np.ones(1)), 1 if options.efficiency is None else options.efficiency, "--")
+    described = {
+        "efficiency": options.efficiency,
+        "excess_noise": options.excess_noise,
+        "counting_reads": options.counting_reads,
+    }
     described["saturation"] = given.pop("saturation", None)
     return given | {f"detector/{name}": value for name, value in described.items() if value is not None}
 
@@ -110,7 +133,7 @@ def _photons(
             )
         photons *= scale[:, None]
     if options.dark_subtracted:
-        photons += np.reshape(exposure, (-1, 1)) * datasets["dark_current"]
+        photons += np.reshape(exposure, (-1, 1)) * datasets["dark_current"] * (options.efficiency or 1)
     if options.quality:
         photons[_flagged(open_source(options.quality), counts, axes, order)] = np.nan
     if options.counting_reads:
@@ -160,12 +183,14 @@ def _match(
     return readings
 
 
-def _per_pixel(text: str, name: str, order: PixelOrder, transposed: bool) -> np.ndarray:
+def _per_pixel(text: str, name: str, order: PixelOrder, transposed: bool, gaps: bool = False) -> np.ndarray:
+    """With `gaps` it may be NaN."""
     source = number_or_array(text)
     values = source.values.reshape(()) if source.values.size == 1 else order.single(source, transposed)
-    if np.iscomplexobj(values) or not (np.isfinite(values) & (values >= 0)).all():
+    if np.iscomplexobj(values) or not (np.isfinite(values) & (values >= 0) | gaps & np.isnan(values)).all():
         raise InputError(f"{name} {text} must be finite and not negative.")
-    return values.astype(float)
+    unit = source.stored.columns[0].unit if len(source.stored.columns) == 1 else None
+    return in_our_unit(values.astype(float), unit, name[2:].replace("-", "_"), f"{name} {text}")
 
 
 def _flagged(quality: Source, counts: Source, axes: str, order: PixelOrder) -> np.ndarray:

@@ -52,7 +52,7 @@ _PER_FRAME = "X|SRC|header:KEY"
 @click.option("--commands-axes", type=click.Choice(COMMANDS_AXES), help="a actuator, m mirror.")
 @click.option("--jacobian-axes", type=click.Choice(JACOBIAN_AXES), help="c re/im, l wavelength.")
 @click.option("--psf", metavar="SRC", help="Centred off-axis PSF, for the matched filter.")
-@click.option("--pixels-per-lambda-over-d", type=float, metavar="X", help="The plate scale.")
+@click.option("--pixels-per-lambda-over-d", type=float, metavar="X", help="The camera's sampling.")
 @click.option("--star-center", type=(float, float), metavar="ROW COLUMN", help="Counted from 0.")
 @click.option("--wavelengths", metavar="W1,W2,...|SRC", help="Keep all bands of the Jacobian.")
 @click.option(
@@ -72,11 +72,18 @@ _PER_FRAME = "X|SRC|header:KEY"
 @click.option("--excess-noise", type=float, metavar="X", help="Variance over mean: 2 for an EMCCD.")
 @click.option("--counting-reads", type=int, metavar="N", help="Thresholded reads summed in each count.")
 @click.option("--saturation", metavar="X|SRC", help="Photons at which a count means at least that.")
+@click.option("--efficiency", type=float, metavar="X", help="The share of electrons that pass the threshold.")
+@click.option("--flat", metavar="SRC", help="Each pixel's response; 0 or NaN marks it dead.")
+@click.option("--time", metavar=_PER_FRAME, help="When each frame was taken: numbers in any unit, or dates.")
+@click.option("--passband", metavar="SRC", help="For each frame, the share of each wavelength that passes.")
+@click.option("--position-angle", metavar=_PER_FRAME, help="Degrees east of north toward which the rows rise.")
+@click.option("--plate-scale", type=float, metavar="X", help="Arcseconds per pixel.")
+@click.option("--throughput", metavar="X|SRC", help="The share of a planet's light that passes, per pixel.")
 @force_option
 def import_command(output: Path, force: bool, **flags: Any) -> None:
     """Make a history from npy, npz, FITS, MATLAB, HDF5 or text arrays.
 
-    SRC is FILE, FILE:NAME (a variable, dataset or extension), or a quoted glob of one file per frame.
+    SRC is FILE, FILE:NAME (a variable, dataset, extension or column), or a quoted glob of one file per frame.
     header:KEY reads that FITS keyword for each frame of the counts.
     Axes are matched by their sizes; the --*-axes flags are needed only where sizes cannot tell.
     """

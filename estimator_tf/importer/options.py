@@ -44,9 +44,22 @@ class ImportOptions:
     excess_noise: float | None = None
     counting_reads: int | None = None
     saturation: str | None = None
+    time: str | None = None
+    position_angle: str | None = None
+    passband: str | None = None
+    flat: str | None = None
+    throughput: str | None = None
+    plate_scale: float | None = None
+    efficiency: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("photons_per_intensity", "pixels_per_lambda_over_d", "unit_exposure", "counting_reads"):
+        for name in (
+            "photons_per_intensity",
+            "pixels_per_lambda_over_d",
+            "unit_exposure",
+            "counting_reads",
+            "plate_scale",
+        ):
             if getattr(self, name) is not None and not 0 < getattr(self, name) < math.inf:
                 raise InputError(f"{flag(name)} is {getattr(self, name)}. Give a positive number.")
         if self.star_center and not all(map(math.isfinite, self.star_center)):
@@ -55,6 +68,8 @@ class ImportOptions:
             raise InputError("--band takes K and COUNT, with K from 1 to COUNT.")
         if self.wavelengths and self.band != (1, 1):
             raise InputError("--wavelengths keeps all bands and --band takes one. Give only one of them.")
+        if self.roll and self.position_angle:
+            raise InputError("--position-angle is minus --roll. Give only one of them.")
         if self.unit_exposure and self.exposure is None:
             raise InputError("--unit-exposure is the unit of --exposure. Give that too.")
         for name in ("actuator_mask", "dark_hole_setting"):
@@ -75,7 +90,10 @@ class ImportOptions:
         single = (self.counts, self.dark_current, self.mask, self.read_noise, self.quality, self.jacobian_scale)
         many = (*self.commands, *self.jacobian, *self.actuator_mask, *self.dark_hole_setting)
         more = (self.wavelengths, self.exposure, self.flux, self.roll, self.reference, self.counts_scale)
-        return [text for text in (*single, self.psf, *many, *more, self.saturation, *self.jitter) if text]
+        newer = (self.time, self.position_angle, self.passband, self.flat, self.throughput)
+        return [
+            text for text in (*single, *newer, self.psf, *many, *more, self.saturation, *self.jitter) if text
+        ]
 
 
 def flag(name: str) -> str:

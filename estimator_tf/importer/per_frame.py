@@ -1,47 +1,89 @@
 """What the user says of each frame: a number for all, an array, or a FITS keyword."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from estimator_tf.importer.extract import real
 from estimator_tf.importer.options import ImportOptions, flag
-from estimator_tf.importer.sources import locate, number_or_array
+from estimator_tf.importer.sources import Source, load, locate, number_or_array
 from hcil_sim.core.arrays import read_header
-from hcil_sim.core.conditions import PER_FRAME, check_conditions
+from hcil_sim.core.columns import listed
+from hcil_sim.core.conditions import PER_FRAME, WITH_COLUMNS, check_conditions
 from hcil_sim.core.console import log
 from hcil_sim.core.errors import InputError
+from hcil_sim.core.units import factor, in_our_unit
+
+_TIMES = ("time", "t", "mjd", "utc", "jd", "date", "timestamp")
 
 
-def per_frame(text: str, name: str, counts: str, frames: int, columns: bool = False) -> np.ndarray:
-    """(T,) values of the flag `name`; with `columns`, (T, J)."""
+def per_frame(text: str, name: str, counts: str, frames: int) -> np.ndarray:
+    """(T,) values of the option `name`, or (T, J) for those that have columns."""
+    columns = name in WITH_COLUMNS
     if text.startswith("header:"):
         paths, unit, _ = locate(counts)
         values = np.array(
             [value for path in paths for value in read_header(path, unit, text.partition(":")[2])]
         )
     else:
-        values = real(number_or_array(text).values, text).astype(float)
+        values = _from_table(_time_column(text) if name == "time" else number_or_array(text), name, frames)
+    if name == "passband" and values.size != frames and 1 in (values.ndim, *values.shape):
+        return np.tile(values.ravel(), (frames, 1))
     values = np.full(frames, values.item()) if values.size == 1 else np.squeeze(values)
     values = values if len(values) == frames else values.T
     if len(values) != frames or values.ndim > 1 + columns:
         raise InputError(
-            f"{name} {text} has shape {values.shape}. Give one number, or one for each of {frames} frames."
+            f"{flag(name)} {text} has shape {values.shape}. Give one number, or one for each of {frames} "
+            "frames."
         )
     return values.reshape(frames, -1) if columns else values
 
 
-def frame_datasets(options: ImportOptions, frames: int) -> dict[str, np.ndarray]:
+def _time_column(text: str) -> Source:
+    """Other options pass over a table's column of times, and this one wants it."""
+    for name in _TIMES:
+        with suppress(InputError):
+            if (source := load(f"{text}:{name}")).stored.columns:
+                return source
+    return number_or_array(text)
+
+
+def _from_table(source: Source, name: str, frames: int) -> np.ndarray:
+    """In the unit that its header states, and without a column that only counts the frames."""
+    values, columns = real(source.values, source.text).astype(float), source.stored.columns
+    if len(columns) > 1 and name not in WITH_COLUMNS:
+        raise InputError(
+            f"{flag(name)} takes one column. {listed(source.text, [each.name for each in columns])}"
+        )
+    numbered = not columns and values.ndim == 2 and len(values) == frames > 2 and values.shape[1] > 1
+    if numbered and values[0, 0] % 1 == 0 and (np.diff(values[:, 0]) == 1).all():
+        log.info(f"The first column of {source.text} counts the frames, and is passed over.")
+        return values[:, 1:]
+    if name == "exposure":  # Its unit is also that of --unit-exposure.
+        if columns and columns[0].unit and factor(columns[0].unit, "s", "") is None:
+            raise InputError(
+                f"--exposure {source.text} is in {columns[0].unit!r}, but must be a time. Convert it."
+            )
+        return values
+    if len(columns) > 1:
+        return np.transpose(
+            [in_our_unit(v, c.unit, name, f"{flag(name)} {source.text}") for v, c in zip(values.T, columns)]
+        )
+    unit = columns[0].unit if columns and name != "time" else None
+    return in_our_unit(values, unit, name, f"{flag(name)} {source.text}")
+
+
+def frame_datasets(options: ImportOptions, frames: int, bands: int) -> dict[str, np.ndarray]:
     """Those of the history's per-frame datasets that were given."""
     given = {
-        name: per_frame(getattr(options, name), flag(name), options.counts, frames)
+        name: per_frame(getattr(options, name), name, options.counts, frames)
         for name in PER_FRAME
         if name != "jitter" and getattr(options, name) is not None
     }
     if options.jitter:
-        telemetry = np.hstack(
-            [per_frame(text, "--jitter", options.counts, frames, True) for text in options.jitter]
-        )
+        telemetry = np.hstack([per_frame(text, "jitter", options.counts, frames) for text in options.jitter])
         given["jitter"] = telemetry[:, 0] if telemetry.shape[1] == 1 else telemetry
-    conditions = check_conditions(given, frames)
+    conditions = check_conditions(given, frames, bands=bands)
     if "exposure" in given:
         unit = options.unit_exposure or float(np.median(given["exposure"]))
         log.info(f"The unit exposure is {unit:g}: the Jacobian, the dark current and all results refer to it.")

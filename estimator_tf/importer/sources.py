@@ -58,7 +58,7 @@ def open_source(text: str) -> Source:
 def load(text: str) -> Source:
     """The same, in memory."""
     source = open_source(text)
-    return Source(text, in_memory(source.values)._replace(stacked=source.stored.stacked))
+    return Source(text, in_memory(source.values, source.stored.columns)._replace(stacked=source.stored.stacked))
 
 
 def number_or_array(text: str) -> Source:

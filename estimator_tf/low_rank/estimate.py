@@ -55,6 +55,7 @@ class JointEstimate(NamedTuple):
             rows = np.moveaxis(as_complex(field + values["static"][pixels, :, None]), -1, 0).astype(
                 np.complex64
             )
+            rows /= np.sqrt(observation.history.response[pixels], dtype=np.float32)
             yield (
                 pixels,
                 np.where(

@@ -1,14 +1,14 @@
 """The flux of a point source at given places, in the whole band and in each filter, and what limits it."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from scipy import sparse
 
 from estimator_tf.products.detection.background import Background, choose_background, level_only
 from estimator_tf.products.detection.images import Images
 from estimator_tf.products.detection.matched_filter import Scene
+from estimator_tf.products.detection.noise import Noise
 from estimator_tf.products.detection.sources import fit_sources
 from estimator_tf.record import Cause, Record
 from hcil_sim.core.errors import InputError
@@ -18,7 +18,7 @@ _SAME_SOURCE = 0.75
 """Of the PSF's width. A source this near to the place asked is the one that is being measured."""
 _FLUX_RANGE = 1e4
 """The prior of another source's flux, over its error."""
-_LEAST_SEEN = 1e-3
+_LEAST_SEEN = 1e-4
 """Of a source's image, by its squares. With less in the dark hole there is no measurement."""
 _SAMPLED_PLACES = 48
 
@@ -34,19 +34,6 @@ class Spectrum(NamedTuple):
     """(F,) standard errors."""
 
 
-def as_places(record: Record, x: ArrayLike, y: ArrayLike) -> np.ndarray:
-    """Column + i row on the sky, from offsets in the sky's unit."""
-    try:
-        across, up = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
-    except (TypeError, ValueError):
-        raise InputError(f"x and y must be numbers of one shape, in {record.sky.unit}.") from None
-    if not np.isfinite([across, up]).all():
-        raise InputError(f"x and y must be finite offsets in {record.sky.unit}.")
-    return np.asarray(
-        complex(*record.sky.center[::-1]) + (across + 1j * up) * (record.sky.pixels_per_lambda_over_d or 1)
-    )
-
-
 def forced_photometry(scene: Scene, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The flux at each place and its error, with the background and the other sources free; NaN outside the
     hole.
@@ -57,13 +44,14 @@ def forced_photometry(scene: Scene, places: np.ndarray) -> tuple[np.ndarray, np.
     nearest = np.where(distances.min(axis=1) < _SAME_SOURCE * template.width, distances.argmin(axis=1), -1)
     for source in np.unique(nearest):
         background, shapes = _beside(scene, source), images.sources(template, flat[own := nearest == source])
-        information = background.information(shapes, images.noise.precision.power(shapes))
-        seen = (shapes**2) @ np.repeat(images.usable, len(images.target)) > _LEAST_SEEN * np.sum(
-            template.image**2
+        power, inflation = images.power(shapes)
+        information = background.information(shapes, power)
+        seen = sparse.csr_array((shapes.data**2, shapes.indices, shapes.indptr), shapes.shape) @ images.usable
+        information = np.where(
+            (seen > _LEAST_SEEN * np.sum(template.image**2)) & (information > 0), information, np.nan
         )
-        information = np.where(seen & (information > 0), information, np.nan)
         flux[own] = shapes @ background.weigh(images.values) / information
-        error[own] = scene.scale * np.sqrt(images.noise.inflation(shapes) / information)
+        error[own] = scene.scale * np.sqrt(inflation / information)
     return flux.reshape(places.shape), error.reshape(places.shape)
 
 
@@ -77,29 +65,33 @@ def _beside(scene: Scene, source: int) -> Background:
     if not others:
         return scene.background
     shapes = np.array(others)
-    sizes = ratio(_FLUX_RANGE, np.sqrt(shapes**2 @ scene.images.noise.precision.diagonal))
+    sizes = ratio(_FLUX_RANGE, np.sqrt(shapes**2 @ scene.images.diagonal))
     return Background(scene.images, np.vstack([scene.background.functions, sizes[:, None] * shapes]))
 
 
 def spectrum(record: Record, scene: Scene, place: np.ndarray) -> Spectrum:
     if place.ndim:
         raise InputError("A spectrum is of one place. Give x and y as single numbers.")
-    passbands, found = [], []
-    for passband, views in record.filters():
-        passbands.append(passband)
-        found.append(
-            forced_photometry(
-                scene if views is record.views else _through(replace(record, views=views), scene), place
-            )
-        )
-    return Spectrum(np.array(passbands), *np.array(found).T)
+    flux, error = by_filter(record, scene, place)
+    return Spectrum(record.passbands, flux, error)
 
 
-def _through(record: Record, scene: Scene) -> Scene:
+def by_filter(record: Record, scene: Scene, places: np.ndarray) -> np.ndarray:
+    """(2, F, ...) the fluxes at some places in each filter, and their errors."""
+    scenes = (
+        scene if len(record.passbands) == 1 else _through(record, passband, scene)
+        for passband in record.passbands
+    )
+    return np.stack([forced_photometry(each, places) for each in scenes], axis=1)
+
+
+def _through(record: Record, passband: np.ndarray, scene: Scene) -> Scene:
     """The same sources in one filter's views, on a background of its own."""
-    images = Images(record)
-    for pixel in np.flatnonzero(images.usable & ~scene.images.usable):
-        images.ignore(int(pixel))
+    images = Images.of(record.through(passband) or record)
+    for pixel in (
+        np.flatnonzero(images.visits[0].usable & ~scene.images.visits[0].usable) if not record.visits else ()
+    ):
+        images.visits[0].ignore(int(pixel))
     background = level_only(images)
     if scene.background.parts:
         rest = images.values - fit_sources(images, scene.template, background, scene.sources).image
@@ -110,21 +102,26 @@ def _through(record: Record, scene: Scene) -> Scene:
 def error_budget(scene: Scene) -> dict[str, float] | None:
     """The shares of a point source's variance, by cause; None if the result does not tell them.
 
-    It is that of the brightest source, or else the median over the dark hole. The photons' share is the
+    It is that of the first source found, or else the median over the dark hole. The photons' share is the
     variance that would be left if pixels shared no error. The rest is split as the filter's output has it.
     """
-    images, noise = scene.images, scene.images.noise
-    if noise.views.cause is None:
+    images = scene.images
+    if not all(visit.noise.exact for visit in images.visits):
         return None
-    spread = np.linspace(0, len(images.pixels) - 1, _SAMPLED_PLACES).astype(int)
-    shapes = images.sources(scene.template, scene.sources[:1] if len(scene.sources) else images.pixels[spread])
-    photons = np.minimum(ratio(noise.precision.power(shapes), noise.photons.power(shapes)), 1)
-    squares = (noise.precision.weigh(shapes.toarray()) @ noise.root) ** 2 @ np.equal.outer(
-        noise.views.cause, list(Cause)
+    spread = np.linspace(0, len(images.grid) - 1, _SAMPLED_PLACES).astype(int)
+    shapes = images.sources(scene.template, scene.sources[:1] if len(scene.sources) else images.grid[spread])
+    photons = np.minimum(
+        ratio(images.power(shapes)[0], images.summed(lambda noise, own: noise.photons.power(own), shapes)), 1
     )
+    squares = images.summed(_by_cause, shapes)
     shares = np.median(
         np.c_[photons, (1 - photons)[:, None] * ratio(squares, squares.sum(axis=1, keepdims=True))], axis=0
     )
     return dict(
         zip(("photons", "static field", "drift", "instrument"), map(float, ratio(shares, shares.sum())))
     )
+
+
+def _by_cause(noise: Noise, shapes: sparse.csr_array) -> np.ndarray:
+    causes = np.equal.outer(np.asarray(noise.views.cause), list(Cause))
+    return np.asarray((noise.precision.weigh(shapes.toarray()) @ noise.root) ** 2 @ causes)

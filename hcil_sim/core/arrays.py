@@ -13,7 +13,7 @@ import numpy as np
 from hcil_sim.core.errors import InputError, require_size
 from hcil_sim.core.hdf5_datasets import open_hdf5
 from hcil_sim.core.stored import Stored, choose, in_memory
-from hcil_sim.core.text import read_table
+from hcil_sim.core.text_tables import read_table
 
 _FITS = (b"SIMPLE", b"\x1f\x8b")
 
@@ -91,9 +91,11 @@ def _open(path: Path, name: str | None) -> Stored:
         return in_memory(_read_npz(path, name))
     if start[:2] in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"):
         raise InputError(f"{path} is a pickle, which is never loaded. Save the array with numpy.save.")
+    if not start.startswith(b"\x93NUMPY"):
+        return read_table(path, name)
     if name is not None:
         raise InputError(f"{path} holds one unnamed array. Leave out ':{name}'.")
-    return _open_npy(path) if start.startswith(b"\x93NUMPY") else in_memory(read_table(path))
+    return _open_npy(path)
 
 
 def _npy_header(file: IO[bytes], path: Path) -> tuple[tuple[int, ...], bool, np.dtype]:

@@ -116,7 +116,7 @@ class Conditions:
 
 
 _PLAIN = {"exposure": 1.0, "flux": 1.0, "reference": 0.0, "roll": 0.0, "jitter": 0.0, "passband": 1.0}
-PER_FRAME = (*_PLAIN, "time")
+PER_FRAME = (*_PLAIN, "time", "position_angle")
 WITH_COLUMNS = ("jitter", "passband")
 _EVEN = 0.1
 """Intervals within this share of their median count as even, as those of a camera's clock are."""
@@ -127,6 +127,10 @@ def check_conditions(given: Mapping[str, Any], frames: int, source: str = "", ba
     values = {
         name: np.asarray(given.get(name, np.full(frames, plain)), float) for name, plain in _PLAIN.items()
     }
+    if "position_angle" in given:
+        if "roll" in given:
+            raise InputError(f"{source}'position_angle' is minus 'roll'. Give only one of them.")
+        values["position_angle"] = np.asarray(given["position_angle"], float)
     values |= {name: values[name].reshape(frames, -1) for name in WITH_COLUMNS}
     values["time"], passband = np.asarray(given.get("time", np.arange(frames)), float), values["passband"]
     if "passband" in given and passband.shape[1] != bands:
@@ -141,10 +145,11 @@ def check_conditions(given: Mapping[str, Any], frames: int, source: str = "", ba
         "roll": (True, "a finite number of degrees"),
         "jitter": (values["jitter"] >= 0, "finite and not negative, as a variance is"),
         "passband": ((passband >= 0) & (passband <= 1), "a share from 0 to 1, and not a percentage"),
+        "position_angle": (True, "a finite number of degrees"),
         "time": (True, "finite, in a frame without counts too"),
     }
     for name, (holds, rule) in rules.items():
-        if (wrong := ~(holds & np.isfinite(values[name]))).any():
+        if name in values and (wrong := ~(holds & np.isfinite(values[name]))).any():
             raise InputError(
                 f"{source}'{name}' is {values[name][wrong][0]:g} in frame {np.argwhere(wrong)[0, 0]}. "
                 f"It must be {rule}."
@@ -160,6 +165,8 @@ def check_conditions(given: Mapping[str, Any], frames: int, source: str = "", ba
             f"{source}'time' does not rise from frame {at} to {at + 1}: it goes from {first:.15g} to "
             f"{second:.15g}. Put the frames in order, with enough digits to tell their times apart."
         )
+    if "position_angle" in values:
+        values["roll"] = 0.0 - values.pop("position_angle")
     return Conditions(**values | {"reference": values["reference"] != 0})
 
 
@@ -167,3 +174,14 @@ def check_wavelengths(wavelengths: np.ndarray, source: str = "") -> np.ndarray:
     if not (np.isfinite(wavelengths) & (wavelengths > 0)).all() or len(set(wavelengths)) < len(wavelengths):
         raise InputError(f"{source}wavelengths must be positive and all different, one for each band.")
     return wavelengths
+
+
+def check_response(flat: np.ndarray, efficiency: float, source: str = "") -> np.ndarray:
+    """(N,) counts per photon of the sky; 0 in a pixel whose flat is 0 or NaN."""
+    if not 0 < efficiency <= 1:
+        raise InputError(f"{source}efficiency is {efficiency:g}. Give a share above 0 and up to 1.")
+    if (flat < 0).any() or np.isinf(flat).any() or not (flat > 0).any():
+        raise InputError(
+            f"{source}flat must be positive, with 0 or NaN in dead pixels. Give each pixel's response."
+        )
+    return efficiency * np.nan_to_num(flat)

@@ -1,4 +1,4 @@
-"""Images and keywords from FITS files."""
+"""Images, tables and keywords from FITS files."""
 
 from functools import partial
 from pathlib import Path
@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from hcil_sim.core.columns import as_column, as_seconds, listed, pick, require_even
 from hcil_sim.core.errors import InputError
-from hcil_sim.core.stored import Stored, choose
+from hcil_sim.core.stored import Stored, choose, in_memory
 
 
 def _open(path: Path) -> fits.HDUList:
@@ -50,8 +51,44 @@ def _values(unit: Any, part: slice) -> np.ndarray:
     return np.where(missing, np.nan, values)
 
 
+def _table(units: fits.HDUList, path: Path, name: str | None) -> Stored | None:
+    """If `name` means no image: a table by its name or number, a column, or `TABLE:column`."""
+    images = {
+        key for i, unit in enumerate(units) if unit.is_image and unit.shape for key in (str(i), unit.name)
+    }
+    tables = {i: unit for i, unit in enumerate(units) if not unit.is_image and hasattr(unit, "columns")}
+    if not tables or (images if name is None else name.upper() in images):
+        return None
+    first, _, column = (name or "").partition(":")
+    named = [unit for i, unit in tables.items() if first.upper() in (str(i), unit.name or None)]
+    if not named:
+        column, named = name or "", list(tables.values())
+        named = [unit for unit in named if column.upper() in map(str.upper, unit.columns.names)] or named
+    if len(named) > 1:
+        names = ", ".join(unit.name or str(i) for i, unit in tables.items())
+        raise InputError(f"{path} holds several tables. Write {path}:TABLE:COLUMN, with TABLE one of: {names}.")
+    table, titles = named[0].data, named[0].columns.names
+    columns = [(own := as_column(each.name))._replace(unit=each.unit or own.unit) for each in named[0].columns]
+    if counted := len(titles) > 1 and columns[0].counts_frames and table.field(0).dtype.kind in "iuf":
+        require_even(path, table.field(0).astype(float))
+    chosen, parts = [pick(path, column, titles)] if column else range(counted, len(titles)), []
+    for at in chosen:
+        values, null = np.array(table.field(at)), named[0].columns[at].null
+        if values.dtype.kind in "SU":
+            values = np.array([as_seconds(cell) for cell in values.astype(str).ravel()])
+        if values.dtype.kind not in "biufc":
+            raise InputError(f"{path}: its column {titles[at]!r} holds no numbers. {listed(path, titles)}")
+        parts.append(values if null is None else np.where(values == null, np.nan, values))
+    whole = (
+        parts[0] if len(parts) == 1 and parts[0].ndim > 1 else np.hstack([p.reshape(len(p), -1) for p in parts])
+    )
+    return in_memory(whole, [columns[at] for at in chosen])
+
+
 def open_fits(path: Path, name: str | None) -> Stored:
     with _open(path) as units:
+        if (table := _table(units, path, name)) is not None:
+            return table
         chosen = _chosen(units, path, name)
         shapes = {index: tuple(units[index].shape) for index in chosen}
     if len(set(shapes.values())) > 1:
@@ -77,13 +114,16 @@ def read_keyword(path: Path, name: str | None, key: str) -> list[float]:
         values = [
             units[index].header.get(key, units[0].header.get(key)) for index in _chosen(units, path, name)
         ]
-    for value in values:
-        if value is None:
-            raise InputError(
-                f"{path} has no value for {key} in the counts' header or the primary one. Check the keyword."
-            )
-        try:
-            float(value)
-        except (TypeError, ValueError):
-            raise InputError(f"{path}: {key} is {value!r}, not a number. Give the values in a file.") from None
-    return [float(value) for value in values]
+    return [_as_number(path, key, value) for value in values]
+
+
+def _as_number(path: Path, key: str, value: Any) -> float:
+    """A date becomes seconds."""
+    if value is None:
+        raise InputError(
+            f"{path} has no value for {key} in the counts' header or the primary one. Check the keyword."
+        )
+    try:
+        return as_seconds(str(value)) or float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{path}: {key} is {value!r}, not a number. Give the values in a file.") from None

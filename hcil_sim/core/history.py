@@ -13,6 +13,7 @@ from hcil_sim.core.conditions import (
     Detector,
     check_conditions,
     check_detector,
+    check_response,
     check_wavelengths,
 )
 from hcil_sim.core.errors import InputError, require_dimensions, require_size
@@ -30,7 +31,7 @@ FORMAT_1 = (
     *(f"prior/{name}" for name in Prior._fields),
 )
 FORMAT_2 = ("wavelengths", "exposure", "flux", "reference", "roll", "jitter", "actuator_mask", *_DETECTOR)
-FORMAT_3 = ("time", "passband")
+FORMAT_3 = ("time", "passband", "flat", "throughput", "position_angle", "plate_scale", "detector/efficiency")
 _SINCE = dict.fromkeys(FORMAT_2, 2) | dict.fromkeys(FORMAT_3, 3)
 
 
@@ -62,10 +63,10 @@ class History(CheckedFile):
             self.shape("ekf/field", *([banded] if self.bands > 1 else [rows, banded]), kinds="c")
         if "ekf/incoherent" in self:
             self.shape("ekf/incoherent", rows)
-        self.dark_current = self._per_pixel("dark_current")
+        self._read_response()
         self.read_noise = self._per_pixel("read_noise") if "read_noise" in self else np.zeros(self.pixels)
         self.reference_intensity = self.optional("reference_intensity", (self.pixels,), finite=False)
-        self.sky = read_sky(self, self.pixels)
+        self.sky = read_sky(self, self.pixels, whole=self.version >= 3)
         self.drift_covariance = self._covariance("prior/drift_covariance")
         self.initial_covariance = self._covariance("prior/initial_covariance")
         self.drift_mean, self.initial_mean = self._mean("prior/drift_mean"), self._mean("prior/initial_mean")
@@ -94,7 +95,12 @@ class History(CheckedFile):
     @property
     def in_use(self) -> list[str]:
         """The datasets of the newer formats that change what the counts mean."""
-        return [*["wavelengths"] * (self.bands > 1), *self.conditions.in_use, *self.detector.in_use]
+        used = {
+            "wavelengths": self.bands > 1,
+            "flat": (self._flat != 1).any(),
+            "detector/efficiency": self.efficiency != 1,
+        }
+        return [*(name for name, on in used.items() if on), *self.conditions.in_use, *self.detector.in_use]
 
     def _read_bands(self) -> None:
         table = (self.pixels, self.actuators)
@@ -107,6 +113,19 @@ class History(CheckedFile):
         if self.bands != 1 or self._holds("wavelengths"):
             stored = self.required("wavelengths", (max(self.bands, 1),), *[()] * (self.bands == 1))
             self.wavelengths = check_wavelengths(stored.ravel(), f"{self.path}: ")
+
+    def _read_response(self) -> None:
+        """The Jacobian and the dark current are given as the counts show them, so a fit need not know of it."""
+        shapes: tuple[Shape, ...] = ((self.pixels,), (), (1,))
+        self._flat = self.required("flat", *shapes, finite=False) if self._holds("flat") else np.ones(1)
+        self.efficiency = (
+            self.required("detector/efficiency", (), (1,)).item() if self._holds("detector/efficiency") else 1.0
+        )
+        response = check_response(np.broadcast_to(self._flat, self.pixels), self.efficiency, f"{self.path}: ")
+        self.dead = response == 0
+        self.response = np.where(self.dead, self.efficiency, response)
+        """(N,) counts per photon of the sky."""
+        self.dark_current = self.efficiency * self._per_pixel("dark_current")
 
     def _read_detector(self) -> Detector:
         excess, reads = (
@@ -150,13 +169,19 @@ class History(CheckedFile):
         counts = self.read("counts", (slice(*frames.indices(self.frames)), pixels)).astype(np.float32)
         if np.isinf(counts).any():
             raise self.fault("'counts' has infinite values", "Mark missing samples with NaN.")
+        counts[:, self.dead[pixels]] = np.nan
         self.detector.require_possible(counts, str(self.path))
         return counts
 
     def jacobian(self, pixels: slice = ALL) -> np.ndarray:
         """(L, n, A) complex field per unit command."""
         rows = self.read("jacobian", (..., pixels, ALL)).astype(np.complex64, copy=False)
-        return rows.reshape(self.bands, -1, self.actuators)
+        rows = rows.reshape(self.bands, -1, self.actuators)
+        return (
+            rows * np.sqrt(response[:, None], dtype=np.float32)
+            if ((response := self.response[pixels]) != 1).any()
+            else rows
+        )
 
     @cached_property
     def commands(self) -> np.ndarray:

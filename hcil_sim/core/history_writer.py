@@ -27,7 +27,7 @@ class Header:
     attributes: Mapping[str, Any] = field(default_factory=dict)
 
     def write(self, file: OutputFile) -> None:
-        HISTORY.stamp(file, oldest_version(self.datasets))
+        HISTORY.stamp(file, oldest_version([*self.datasets, *self.sky.datasets]))
         file.attrs.update(self.attributes)
         self.sky.write(file)
         for name, values in self.datasets.items():

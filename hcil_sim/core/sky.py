@@ -1,6 +1,6 @@
 """Where the dark-hole pixels lie on the sky, as the history and result files both record it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import h5py
 import numpy as np
@@ -23,6 +23,12 @@ class Sky:
     psf: np.ndarray | None = None
     """(h, w) off-axis PSF, centred, peak 1."""
     photons_per_contrast: float | None = None
+    throughput: np.ndarray | None = None
+    """(N,) the share of a planet's light that the coronagraph passes there."""
+    plate_scale: float | None = None
+    """Arcseconds per pixel."""
+    north_up: bool = False
+    """Whether the sky at roll 0 has north toward its rising rows, and east toward its falling columns."""
 
     def image(self, values: np.ndarray) -> np.ndarray:
         """Lay (N,) values out as an (H, W) image, NaN outside the dark hole."""
@@ -48,7 +54,7 @@ class Sky:
         unknown = {
             "No star centre is recorded (--star-center), so offsets "
             "count from the image's centre.": self.star_center,
-            "No plate scale is recorded (--pixels-per-lambda-over-d), so offsets are in pixels, and λ/D is "
+            "No sampling is recorded (--pixels-per-lambda-over-d), so offsets are in pixels, and λ/D is "
             "taken "
             f"as {_USUAL_SAMPLING:g} pixels.": self.pixels_per_lambda_over_d,
         }
@@ -63,45 +69,73 @@ class Sky:
     def unit(self) -> str:
         return "λ/D" if self.pixels_per_lambda_over_d else "pixels"
 
-    def write(self, file: h5py.File) -> None:
-        for name in ("mask", "psf", "photons_per_contrast"):
-            if getattr(self, name) is not None:
-                file[name] = getattr(self, name)
+    @property
+    def datasets(self) -> list[str]:
+        """Those that a history holds for it."""
+        names = ("mask", "psf", "photons_per_contrast", "throughput", "plate_scale")
+        return [name for name in names if getattr(self, name) is not None]
+
+    def write(self, file: h5py.Group) -> None:
+        for name in self.datasets:
+            file[name] = getattr(self, name)
+        if self.north_up:
+            file["north_up"] = True
         for name in ("pixels_per_lambda_over_d", "star_center"):
             if self.mask is not None and getattr(self, name) is not None:
                 file["mask"].attrs[name] = getattr(self, name)
 
 
 def as_psf(values: np.ndarray, source: str) -> np.ndarray:
-    """A user's image of the PSF, with a peak of 1."""
+    """A user's image of the PSF, with a peak of 1. NaN marks a bad pixel."""
     psf = np.squeeze(values)
-    if psf.ndim != 2 or psf.dtype.kind not in "iuf" or not (np.isfinite(psf).all() and psf.max() > 0):
-        raise InputError(f"{source} must be a finite image with a positive peak at its centre.")
-    return psf / psf.max()
+    if psf.ndim != 2 or psf.dtype.kind not in "iuf" or np.isinf(psf).any() or not (psf > 0).any():
+        raise InputError(f"{source} must be an image with a positive peak, and no infinite value.")
+    return psf / np.nanmax(psf)
 
 
-def read_sky(file: CheckedFile, pixels: int) -> Sky:
-    """Read and check the geometry of a file with that many dark-hole pixels."""
-    psf = file.optional("psf", (None, None))
-    if psf is not None and not (psf > 0).any():
-        raise file.fault("'psf' has no positive value", "Store the off-axis PSF with peak 1, or none.")
-    flux = file.optional("photons_per_contrast", (), (1,))
-    if flux is not None and flux.item() <= 0:
-        raise file.fault("'photons_per_contrast' is not positive", "Correct or remove it.")
-    photons = None if flux is None else flux.item()
-    mask = file.optional("mask", (None, None))
-    if mask is None:
-        return Sky(psf=psf, photons_per_contrast=photons)
+def check_throughput(values: np.ndarray, source: str) -> np.ndarray:
+    """NaN, where nobody measured it, passes nothing."""
+    if (wrong := (values < 0) | (values > 1)).any() or not (values > 0).any():
+        found = f"is {values[wrong][0]:g}" if wrong.any() else "is nowhere above 0"
+        raise InputError(f"{source} {found}. Give the share of a planet's light that passes, from 0 to 1.")
+    return np.nan_to_num(values)
+
+
+def read_sky(file: CheckedFile, pixels: int, group: str = "", whole: bool = True) -> Sky:
+    """Read and check the geometry of a file with that many dark-hole pixels.
+
+    Unless it is `whole`, it is of an older format, in which the newer names mean nothing.
+    """
+
+    def positive(name: str) -> float | None:
+        if (value := file.optional(group + name, (), (1,))) is not None and value.item() <= 0:
+            raise file.fault(f"'{name}' is not positive", "Correct or remove it.")
+        return None if value is None else value.item()
+
+    psf = file.optional(group + "psf", (None, None), finite=False)
+    if psf is not None and (np.isinf(psf).any() or not (psf > 0).any()):
+        raise file.fault("'psf' has no positive value, or an infinite one", "Store the off-axis PSF, or none.")
+    sky = Sky(psf=psf, photons_per_contrast=positive("photons_per_contrast"))
+    if whole:
+        passed = file.optional(group + "throughput", (pixels,), (), (1,), finite=False)
+        if passed is not None:
+            passed = check_throughput(np.broadcast_to(passed, pixels), f"{file.path}: 'throughput'")
+        north = group + "north_up" in file or "position_angle" in file
+        sky = replace(sky, throughput=passed, plate_scale=positive("plate_scale"), north_up=north)
+    if (mask := file.optional(group + "mask", (None, None))) is None:
+        return sky
     if np.count_nonzero(mask) != pixels:
         raise file.fault(f"'mask' has {np.count_nonzero(mask)} true pixels, but the data have {pixels}")
-    scale, center = _numbers(file, "pixels_per_lambda_over_d", 1), _numbers(file, "star_center", 2)
+    scale = _numbers(file, group, "pixels_per_lambda_over_d", 1)
+    center = _numbers(file, group, "star_center", 2)
     if scale and scale[0] <= 0:
         raise file.fault("the mask's pixels_per_lambda_over_d is not positive", "Correct or remove it.")
-    return Sky(mask != 0, scale[0] if scale else None, (center[0], center[1]) if center else None, psf, photons)
+    star = (center[0], center[1]) if center else None
+    return replace(sky, mask=mask != 0, pixels_per_lambda_over_d=scale[0] if scale else None, star_center=star)
 
 
-def _numbers(file: CheckedFile, name: str, count: int) -> list[float]:
-    value = file.attributes("mask").get(name)
+def _numbers(file: CheckedFile, group: str, name: str, count: int) -> list[float]:
+    value = file.attributes(group + "mask").get(name)
     if value is None:
         return []
     numbers = np.ravel(value)

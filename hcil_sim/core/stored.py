@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hcil_sim.core.columns import Column
 from hcil_sim.core.errors import InputError, require_size
 
 _VALUES_AT_ONCE = 2**24
@@ -20,6 +21,8 @@ class Stored(NamedTuple):
     """The axis that changes slowest in the file."""
     stacked: bool = False
     """Whether axis 0 is known to be time, because each frame was stored apart."""
+    columns: tuple[Column, ...] = ()
+    """Those of a table that names them."""
 
     def whole(self, source: str) -> np.ndarray:
         require_size(self.shape, source)
@@ -42,11 +45,13 @@ class Stored(NamedTuple):
             return in_memory(self.whole("The array").squeeze(tuple(spare)))
         shape = tuple(length for axis, length in enumerate(self.shape) if axis not in spare)
         slow = self.slow - sum(axis < self.slow for axis in spare)
-        return Stored(shape, lambda part: self.read(part).squeeze(tuple(spare)), slow, self.stacked)
+        return Stored(
+            shape, lambda part: self.read(part).squeeze(tuple(spare)), slow, self.stacked, self.columns
+        )
 
 
-def in_memory(values: np.ndarray) -> Stored:
-    return Stored(values.shape, lambda part: values[part] if values.ndim else values)
+def in_memory(values: np.ndarray, columns: Sequence[Column] = ()) -> Stored:
+    return Stored(values.shape, lambda part: values[part] if values.ndim else values, columns=tuple(columns))
 
 
 def stack(frames: Sequence[Callable[[], np.ndarray]], names: Sequence[object]) -> Stored:

@@ -47,6 +47,11 @@ def sky_posterior(now: Round, light: Light) -> SkyPosterior:
         roots.append(root)
     causes, root = np.repeat(list(Cause), [each.shape[-1] for each in roots]), np.concatenate(roots, axis=-1)
     mean, own = light.mean[:, :kept], own[:, :kept, :kept]
+    # The fit counts in the detector's photons, and the result in the sky's.
+    history, dark = observation.history, np.arange(kept) < views
+    response, stated = history.response[:, None], history.dark_current / history.efficiency
+    mean = (mean - np.outer(history.dark_current, dark)) / response + np.outer(stated, dark)
+    own, root = own / response[..., None] ** 2, root / response[..., None].astype(np.float32)
     by_pixel = _as_views("views", np.eye(views, kept), mean, own, root)
     if kept > views:
         by_pixel |= _as_views("spectrum", carriers.filtered, mean, own, root)
@@ -58,12 +63,13 @@ def sky_posterior(now: Round, light: Light) -> SkyPosterior:
 
     shared = np.einsum("nv,nvs->ns", shares, root[:, :views])
     estimate, variance = np.sum(shares * mean[:, :views], axis=1), on_target(own) + np.sum(shared**2, axis=1)
-    photons = on_target(now.pixels.free_covariance)
+    photons = on_target(now.pixels.free_covariance) / history.response**2
     others = sum(on_target(kernel.blocks()) for cause, kernel in light.shared if cause == Cause.INSTRUMENT)
+    others = others / history.response**2
     if np.isnan(carriers.rolls[-1]):
         last, flux = views - 1, carriers.flux[views - 1]
         seen = (
-            (mean[:, last] - observation.history.dark_current) / flux,
+            (mean[:, last] - stated) / flux,
             own[:, last, last] / flux**2,
             root[:, last] / flux,
         )

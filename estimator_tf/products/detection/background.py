@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from estimator_tf.covariance import likeliest_variance
+from estimator_tf.covariance import likeliest_variance, times
 from estimator_tf.products.detection.images import Images
 from hcil_sim.core.scales import floored, ratio
 
@@ -27,7 +27,7 @@ class Background:
 
     def __init__(self, images: Images, functions: np.ndarray, parts: tuple[str, ...] = ()) -> None:
         self.functions, self.parts, self._images = functions, parts, images
-        self.weighted = images.noise.precision.weigh(functions)
+        self.weighted = images.weigh(functions)
         matrix = self.weighted @ functions.T + np.eye(len(functions))
         self.covariance = np.linalg.inv(matrix)
         self.cost = np.linalg.slogdet(matrix)[1] + PENALTY * len(parts)
@@ -37,17 +37,21 @@ class Background:
 
     def weigh(self, values: np.ndarray) -> np.ndarray:
         """(..., N V) values times the inverse covariance of noise and background together."""
-        return self._images.noise.precision.weigh(values) - self.amounts(values) @ self.weighted
+        return self._images.weigh(values) - self.amounts(values) @ self.weighted
 
     def information(self, shapes: sparse.csr_array, power: np.ndarray) -> np.ndarray:
         """(m,) the information on the amount of each shape, of which `power` is that without a background."""
-        overlap = shapes @ self.weighted.T
+        overlap = times(shapes, self.weighted.T)
         return np.asarray(power - np.sum(overlap @ self.covariance * overlap, axis=1))
 
 
 def level_only(images: Images) -> Background:
-    error = np.sqrt(images.usable.sum() / floored(images.noise.alone.diagonal.sum()))
-    return Background(images, np.isfinite(images.on_sky)[None] * _LEVEL_RANGE * error)
+    """Each visit has a level of its own."""
+    levels = np.zeros((len(images.visits), len(images.values)))
+    for level, visit, part in zip(levels, images.visits, images.parts):
+        error = np.sqrt(visit.usable.sum() / floored(visit.noise.photons.diagonal.sum()))
+        level[part] = np.isfinite(visit.on_sky) * _LEVEL_RANGE * error
+    return Background(images, levels)
 
 
 def choose_background(images: Images, values: np.ndarray, scale: float) -> Background:
@@ -102,7 +106,7 @@ def _ring(places: np.ndarray, aspect: float, angle: float) -> np.ndarray:
 
 def _likeliest_ring(images: Images, places: np.ndarray, pull: np.ndarray) -> tuple[float, float]:
     """The ellipses along which the weighted values add up best."""
-    seen, weights = np.isfinite(places), images.noise.precision.diagonal
+    seen, weights = np.isfinite(places), images.diagonal
 
     def power(shape: tuple[float, float]) -> float:
         radii = _radii(places[seen], *shape)

@@ -1,79 +1,103 @@
-"""The images of a result as one linear measurement of the sky.
+"""All visits of a result as one linear measurement of the sky, and the grid on which the sky is shown."""
 
-Vectors run over V views of N pixels, the pixel slowest. Places on the sky are column + i row, at roll 0.
-"""
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from estimator_tf.products.detection.noise import Noise
 from estimator_tf.products.detection.template import Template
-from estimator_tf.record import Record, Views
-
-_PLACES_AT_ONCE = 1024
+from estimator_tf.products.detection.visit import Visit
+from estimator_tf.products.places import pixel_places
+from estimator_tf.record import Record
+from hcil_sim.core.sky import Sky
 
 
 class Images:
-    def __init__(self, result: Record) -> None:
-        assert result.sky.mask is not None
-        self.mask, views = result.sky.mask, result.views or _single_view(result)
-        rows, columns = np.nonzero(self.mask)
-        self.pixels, self.center = columns + 1j * rows, complex(*result.sky.center[::-1])
-        self.resolution = result.sky.resolution
-        self.target = np.isfinite(views.roll)
-        self._turns = np.exp(1j * np.radians(np.nan_to_num(views.roll)))
-        self.separates = len(views.roll) > 1
-        """Whether the instrument's light is told from the sky's."""
-        self.usable = np.isfinite(result.incoherent) & np.isfinite(views.incoherent).all(axis=0)
-        self.usable &= np.isfinite(views.covariance).all(axis=(0, 1)) & (np.trace(views.covariance) > 0)
-        if result.sigma is not None:
-            self.usable &= np.isfinite(result.sigma)
-        light = np.where(self.usable, views.incoherent - self.separates * result.dark_current, 0)
-        self.values = light.T.ravel()
-        self.noise = Noise(views, self.usable)
+    """Vectors hold one visit after another. Their errors are independent."""
 
-    def ignore(self, pixel: int) -> None:
-        self.usable[pixel] = False
-        self.noise = Noise(self.noise.views, self.usable)
+    def __init__(self, visits: Sequence[Visit]) -> None:
+        self.visits, self.resolution = visits, visits[0].sky.resolution
+        self.values, self.on_sky = (
+            np.concatenate([getattr(v, name) for v in visits]) for name in ("values", "on_sky")
+        )
+        ends = np.cumsum([len(visit.values) for visit in visits])
+        self.parts = [slice(end - len(visit.values), end) for visit, end in zip(visits, ends)]
+        self.as_camera = len(visits) == 1 and np.allclose(visits[0].turns, 1)
+        """Whether the sky's grid is the camera's."""
 
-    def on_camera(self, places: np.ndarray) -> np.ndarray:
-        """(..., V) where places on the sky fall in each view."""
-        return self.center + (np.asarray(places)[..., None] - self.center) * self._turns
+    @staticmethod
+    def of(result: Record) -> "Images":
+        return Images([Visit(each) for each in result.visits or [result]])
+
+    @cached_property
+    def sky(self) -> Sky:
+        """Its mask holds every place that fell in the dark hole. It is the first camera's array, grown if need
+        be.
+        """
+        first = self.visits[0].sky
+        if self.as_camera:
+            return first
+        assert first.mask is not None
+        seen = self.on_sky[np.isfinite(self.on_sky)] + complex(*first.center[::-1])
+        seen = np.unique(np.round(seen)[:, None] + np.add.outer([-1, 0, 1], [-1j, 0, 1j]).ravel())
+        seen = seen[self.sources(None, seen - complex(*first.center[::-1])).sum(axis=1) > 0]
+        indices = np.array([seen.imag, seen.real], int)
+        corner = np.minimum(indices.min(axis=1), 0)
+        mask = np.zeros(np.maximum(indices.max(axis=1) + 1, first.mask.shape) - corner, bool)
+        mask[tuple(indices - corner[:, None])] = True
+        row, column = np.subtract(first.center, corner)
+        return replace(first, mask=mask, star_center=(float(row), float(column)), throughput=None)
+
+    @cached_property
+    def grid(self) -> np.ndarray:
+        """The places of that mask's pixels."""
+        return pixel_places(self.sky)
 
     @property
-    def on_sky(self) -> np.ndarray:
-        """(N V,) the place that each value looks at, from the star; NaN for the reference star."""
-        return np.where(self.target, (self.pixels[:, None] - self.center) / self._turns, np.nan).ravel()
+    def usable(self) -> np.ndarray:
+        """Of each value."""
+        return np.concatenate([np.repeat(visit.usable, len(visit.turns)) for visit in self.visits])
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """Of the inverse covariance."""
+        return np.concatenate([visit.noise.precision.diagonal for visit in self.visits])
 
     def source(self, template: Template, place: complex) -> np.ndarray:
-        """(N V,) image of a source with a peak of 1."""
-        return (template.at(self.pixels[:, None] - self.on_camera(np.array(place))) * self.target).ravel()
+        return np.concatenate([visit.source(template, place) for visit in self.visits])
 
     def sources(self, template: Template | None, places: np.ndarray) -> sparse.csr_array:
-        """(m, N V) image of a source at each place; with no template, of that one pixel of sky."""
-        reach = np.zeros(1) if template is None else template.footprint
-        index = np.full(np.add(self.mask.shape, 2), -1)
-        index[1:-1, 1:-1][self.mask], views, parts = np.arange(len(self.pixels)), len(self._turns), []
-        for some in np.array_split(places, -(-len(places) * views // _PLACES_AT_ONCE)):
-            centers = self.on_camera(some)[..., None]
-            near = np.round(centers) + reach
-            rows, columns = (
-                np.clip(a + 1, 0, n - 1).astype(int) for a, n in zip((near.imag, near.real), index.shape)
-            )
-            place, view, _ = lit = np.nonzero(((found := index[rows, columns]) >= 0) & self.target[:, None])
-            # Unless the view is rolled, every source lies on a pixel's centre and has the same image.
-            shifts, which = np.unique(np.round(np.round(centers) - centers, 9), return_inverse=True)
-            shapes = np.ones((len(shifts), 1)) if template is None else template.at(shifts[:, None] + reach)
-            values = shapes[which.reshape(centers.shape[:2])[place, view], lit[2]]
-            shape = (len(some), len(self.values))
-            parts.append(sparse.csr_array((values, (place, found[lit] * views + view)), shape))
-        return sparse.vstack(parts, format="csr")
+        parts = [visit.sources(template, places) for visit in self.visits]
+        return parts[0] if len(parts) == 1 else sparse.hstack(parts, format="csr")
 
+    def weigh(self, values: np.ndarray) -> np.ndarray:
+        """Times the inverse covariance, along their last axis."""
+        return np.concatenate(
+            [v.noise.precision.weigh(values[..., part]) for v, part in zip(self.visits, self.parts)], axis=-1
+        )
 
-def _single_view(result: Record) -> Views:
-    """Without σ, the spread of the map stands in for it."""
-    values, sigma = result.incoherent, result.sigma
-    if sigma is None:
-        deviations = np.abs(values - np.nanmedian(values))
-        sigma = np.full(len(values), np.nanquantile(deviations, 0.8) / 1.28 or np.nanmax(deviations) or 1.0)
-    return Views(values[None], sigma[None, None] ** 2, np.zeros((0, 1, len(values))), np.zeros(1), np.ones(1))
+    def summed(
+        self, function: Callable[[Noise, sparse.csr_array], np.ndarray], rows: sparse.csr_array
+    ) -> np.ndarray:
+        """Over the visits, of each one's noise and its columns of the rows."""
+        if len(self.visits) == 1:
+            return function(self.visits[0].noise, rows)
+        return np.asarray(
+            sum(function(visit.noise, rows[:, part]) for visit, part in zip(self.visits, self.parts))
+        )
+
+    def power(self, shapes: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+        """(m,) the information on the amount of each shape, and its true variance over what that implies."""
+        power, variance = self.summed(Noise.power, shapes)
+        return power, variance / np.where(power > 0, power, np.inf)
+
+    def covariance(self, filters: np.ndarray, formal: np.ndarray) -> np.ndarray:
+        """(m, m) of the outputs of m filters, to which `weigh` gives the `formal` one."""
+        if all(visit.noise.exact for visit in self.visits):
+            return formal
+        return np.asarray(
+            sum(visit.noise.covariance(filters[:, part]) for visit, part in zip(self.visits, self.parts))
+        )

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from estimator_tf.covariance import Precision, block_diagonal
+from estimator_tf.covariance import Precision, block_diagonal, times
 from estimator_tf.record import Views
 
 
@@ -20,7 +20,7 @@ class Noise:
         self._errors = np.where(usable, views.errors, 0).transpose(2, 1, 0) / np.sqrt(max(len(views.errors), 1))
         self.root = self._errors.reshape(len(usable) * count, -1)
         """(N V, S) of the shared errors' covariance."""
-        self._exact, self._free = views.cause is not None, np.full(len(usable), count > 1)
+        self.exact, self._free = views.cause is not None, np.full(len(usable), count > 1)
         ghosts = np.zeros((len(self.root), 0))
         if count > 1 and views.ghost_free is not None and views.ghost_modes is not None:
             self._free = views.ghost_free != 0
@@ -28,7 +28,7 @@ class Noise:
                 len(self.root), -1
             )
         self.precision = (
-            Precision(self._inverse(self._own), np.hstack([self.root, ghosts])) if self._exact else self.alone
+            Precision(self._inverse(self._own), np.hstack([self.root, ghosts])) if self.exact else self.alone
         )
 
     def _inverse(self, blocks: np.ndarray) -> np.ndarray:
@@ -57,21 +57,17 @@ class Noise:
     def variances(self, filters: sparse.csr_array) -> np.ndarray:
         """(m,) of the noise in (m, N V) filters' outputs."""
         own = (filters @ block_diagonal(self._own)).multiply(filters).sum(axis=1)
-        return np.asarray(own + np.sum((filters @ self.root) ** 2, axis=1))
+        return np.asarray(own + np.sum(times(filters, self.root) ** 2, axis=1))
 
-    def inflation(self, shapes: sparse.csr_array) -> np.ndarray:
-        """(m,) the variance of each shape's amount, over that which `precision` gives it.
+    def power(self, shapes: sparse.csr_array) -> np.ndarray:
+        """(2, m) the information on the amount of each shape, and the variance of the weighted values along it.
 
-        It is above 1 only if the errors are random draws, which `precision` knows pixel by pixel.
+        They differ only if the errors are random draws, which `precision` knows pixel by pixel.
         """
-        if self._exact:
-            return np.ones(shapes.shape[0])
         power = self.precision.power(shapes)
-        return np.asarray(self.variances(shapes @ self.precision.blocks) / np.where(power > 0, power, np.inf))
+        return np.array([power, power if self.exact else self.variances(shapes @ self.precision.blocks)])
 
-    def covariance(self, filters: np.ndarray, formal: np.ndarray) -> np.ndarray:
-        """(m, m) of the outputs of (m, N V) filters, to which `precision` gives the `formal` one."""
-        if self._exact:
-            return formal
+    def covariance(self, filters: np.ndarray) -> np.ndarray:
+        """(m, m) of the noise in (m, N V) filters' outputs."""
         shared = filters @ self.root
         return np.asarray(filters @ (block_diagonal(self._own) @ filters.T) + shared @ shared.T)

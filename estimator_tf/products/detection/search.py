@@ -1,5 +1,7 @@
 """Growing a model of the sky: sources, a background, and the pixels that fit neither."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from estimator_tf.products.detection.background import PENALTY, Background, choose_background, level_only
@@ -22,21 +24,23 @@ Noise does that to one planet in a thousand.
 class Search:
     """The sky's model as it grows. Errors are `scale` times the stated ones."""
 
-    def __init__(self, images: Images, template: Template, measured: bool) -> None:
+    def __init__(self, images: Images, template: Template, measured: bool, defects: Sequence[int] = ()) -> None:
         self.images, self.template, self._measured = images, template, measured
-        self.defects: list[int] = []
-        self.scale, self._shapes = 1.0, images.sources(template, images.pixels)
+        self.defects = list(defects)
+        self.scale, self._shapes = 1.0, images.sources(template, images.grid)
         self._weigh()
         self.start(level_only(images), np.zeros(0, complex))
 
     def _weigh(self) -> None:
-        self._power = self.images.noise.precision.power(self._shapes)
-        self._inflation = self.images.noise.inflation(self._shapes)
+        self._power, self._inflation = self.images.power(self._shapes)
 
     def start(self, background: Background, places: np.ndarray) -> None:
         self.background, information = background, background.information(self._shapes, self._power)
+        visit = self.images.visits[0]
         known = information > 1e-6 * self._power.max()
-        self._information = np.where(known & (self.images.usable | self.images.separates), information, np.nan)
+        self._information = np.where(
+            known & (visit.usable | visit.separates if self.images.as_camera else True), information, np.nan
+        )
         self.error = np.sqrt(self._inflation / self._information)
         self.sources = fit_sources(self.images, self.template, background, places)
 
@@ -66,22 +70,22 @@ class Search:
 
     def flux(self, values: np.ndarray) -> np.ndarray:
         """(N,) of a source at each place, for values with no background left."""
-        return ratio(self._shapes @ self.images.noise.precision.weigh(values), self._power)
+        return ratio(self._shapes @ self.images.weigh(values), self._power)
 
     def scores(self) -> np.ndarray:
         """(N V,) what the model leaves in each value, over its error."""
-        return ratio(self.background.weigh(self.rest), np.sqrt(self.images.noise.precision.diagonal))
+        return ratio(self.background.weigh(self.rest), np.sqrt(self.images.diagonal))
 
     def rescale(self) -> None:
         """Trust σ unless the map scatters clearly more."""
         scatter = _clipped_rms(self.snr(self.rest))
-        independent = max(self.images.usable.sum() / self.template.width**2, 1)
+        independent = max(np.isfinite(self.error).sum() / self.template.width**2, 1)
         limit = max(TRUSTED_SCATTER, 1 + 3 / np.sqrt(2 * independent))
         self.scale = 1.0 if self._measured and scatter < limit else scatter
 
     def extract(self, least: float) -> None:
         """Add the highest peak and fit all sources again, until none reaches `least`."""
-        places, tried = self.images.pixels, np.zeros(len(self.images.pixels), bool)
+        places, tried = self.images.grid, np.zeros(len(self.images.grid), bool)
         for _ in range(2 * _MOST_SOURCES):
             while self._set_defect_aside():
                 pass
@@ -103,25 +107,29 @@ class Search:
             self.keep(np.delete(found.places, snr.argmin()), least)
 
     def _set_defect_aside(self) -> bool:
-        images = self.images
-        # Rolls take a pixel's own light for the instrument's.
-        if np.sum(images.target) > 1 or len(self.defects) >= _MOST_DEFECTS * len(images.pixels):
+        """Rolls take a pixel's own light for the instrument's, and combined visits have had their search."""
+        images, visit = self.images, self.images.visits[0]
+        if (
+            len(images.visits) > 1
+            or visit.target.sum() > 1
+            or len(self.defects) >= _MOST_DEFECTS * len(visit.pixels)
+        ):
             return False
-        views = len(images.target)
+        views = len(visit.turns)
         scores = self.scores()[::views] / self.scale
-        pixel, spread = int(np.abs(scores).argmax()), max(_clipped_rms(scores[images.usable]), 1)
-        near = np.abs(images.pixels - images.pixels[pixel]) < self.template.width
-        rival = np.nan_to_num(np.abs(self.snr(self.rest)) * np.sqrt(self._inflation) / self.scale)[near].max()
-        peaks = np.abs(self.sources.fluxes) @ self.template.wings(
-            np.abs(self.sources.places - images.pixels[pixel])
+        pixel, spread = int(np.abs(scores).argmax()), max(_clipped_rms(scores[visit.usable]), 1)
+        near = np.abs(images.grid - images.on_sky[pixel * views]) < self.template.width
+        rival = np.nan_to_num(np.abs(self.snr(self.rest)) * np.sqrt(self._inflation) / self.scale)[near].max(
+            initial=0
         )
-        size = (
-            abs(scores[pixel]) - peaks * np.sqrt(images.noise.precision.diagonal[pixel * views]) / self.scale
-        ) / spread
+        peaks = np.abs(self.sources.fluxes) @ self.template.wings(
+            np.abs(self.sources.places - images.on_sky[pixel * views])
+        )
+        size = (abs(scores[pixel]) - peaks * np.sqrt(images.diagonal[pixel * views]) / self.scale) / spread
         if size < threshold(TO_CORRECT, 2 * len(scores)) or scores[pixel] ** 2 < rival**2 + _SHARPER:
             return False
         self.defects.append(pixel)
-        images.ignore(pixel)
+        visit.ignore(pixel)
         self._weigh()
         self.start(Background(images, self.background.functions, self.background.parts), self.sources.places)
         return True

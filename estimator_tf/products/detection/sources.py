@@ -16,7 +16,7 @@ _POSITION_PRIOR = 2.0
 
 class Sources(NamedTuple):
     places: np.ndarray
-    """(k,) column + i row, at roll 0."""
+    """(k,) on the sky."""
     fluxes: np.ndarray
     errors: np.ndarray
     """(3, k) of the flux, the column and the row."""
@@ -52,7 +52,7 @@ def fit_sources(images: Images, template: Template, background: Background, plac
         if (better := next((trial for trial in trials if trial[1][2] < misfit), None)) is None:
             break
         places, (design, fluxes, misfit) = better
-    errors = np.sqrt(np.abs(np.diag(images.noise.covariance(filters, formal)))).reshape(3, count)
+    errors = np.sqrt(np.abs(np.diag(images.covariance(filters, formal)))).reshape(3, count)
     return Sources(places, fluxes, floored(errors), fluxes @ design, misfit)
 
 

@@ -1,15 +1,18 @@
 """The shape that a planet is expected to have."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import map_coordinates, maximum_filter, spline_filter
 from scipy.special import ndtr
 
+from estimator_tf.products.detection.psf import centred_psf
 from hcil_sim.core.sky import Sky
 
-_MARGIN = 3
+_MARGIN = 4
+_PLAUSIBLE_WIDTH = (0.6, 1.75)
+"""In λ/D, from a clear pupil's to a strongly apodised one's."""
 _FAINTEST = 3e-3
 _FIRST_RING, _RING_FALL = 1.5, 2.5
 """Where an unknown PSF's rings begin, in widths of its core, and the power of the distance by which
@@ -24,6 +27,10 @@ class Template:
     description: str
     ring: float
     """The share of the peak that the true PSF may have in its first ring, and this one not."""
+    notes: tuple[str, ...] = ()
+    """What was mended in the PSF as it was given."""
+    faults: tuple[str, ...] = ()
+    """What casts doubt on it."""
 
     @cached_property
     def _spline(self) -> np.ndarray:
@@ -49,6 +56,21 @@ class Template:
         values[near] = map_coordinates(self._spline, places, mode="mirror", prefilter=False)
         return values
 
+    def stamps(self, shifts: np.ndarray) -> np.ndarray:
+        """(..., k) its values at the footprint plus shifts of up to half a pixel: `at`, as one product."""
+        knots, (height, width) = np.arange(-2, 3), self._spline.shape
+        rows, columns = (_cubic(part[..., None] - knots) for part in (shifts.imag, shifts.real))
+        up, across = (part.astype(int) + knots[:, None] for part in (self.footprint.imag, self.footprint.real))
+        table = self._spline[up[:, None] + height // 2, across + width // 2].reshape(25, -1)
+        return np.asarray((rows[..., None] * columns[..., None, :]).reshape(*shifts.shape, 25) @ table)
+
+    def stretched(self, factor: float) -> "Template":
+        rows, columns = (
+            np.arange(-(half := int(np.ceil(size // 2 * factor))), half + 1) / factor
+            for size in self.image.shape
+        )
+        return replace(self, image=self.at(columns + 1j * rows[:, None]))
+
     def wings(self, distance: np.ndarray) -> np.ndarray:
         """How wrong it may be that many pixels from a source, over that source's peak."""
         return self.ring * np.maximum(distance / (_FIRST_RING * self.width), 0.7) ** -_RING_FALL
@@ -65,14 +87,27 @@ class Template:
         return float(-np.expm1(-(ndtr(-snr) + density * np.exp(-(snr**2) / 2) / np.sqrt(2 * np.pi))))
 
 
+def _cubic(distance: np.ndarray) -> np.ndarray:
+    """The B-spline."""
+    return np.asarray(
+        (np.maximum(2 - np.abs(distance), 0) ** 3 - 4 * np.maximum(1 - np.abs(distance), 0) ** 3) / 6
+    )
+
+
 def make_template(sky: Sky, fwhm: float | None) -> Template:
     """A Gaussian of `fwhm` pixels if that is given; else the sky's PSF; else a Gaussian of 1 λ/D."""
     if fwhm is None and sky.psf is not None:
-        peak = np.unravel_index(sky.psf.argmax(), sky.psf.shape)
-        padding = [
-            (max(size - 1 - 2 * at, 0), max(2 * at - size + 1, 0)) for at, size in zip(peak, sky.psf.shape)
-        ]
-        return Template(np.pad(sky.psf / sky.psf.max(), padding), "the PSF", 0.02)
+        image, notes = centred_psf(sky.psf, sky.resolution)
+        template = Template(image, "the PSF", 0.02, notes)
+        width = template.width / sky.resolution
+        if not sky.pixels_per_lambda_over_d or _PLAUSIBLE_WIDTH[0] < width < _PLAUSIBLE_WIDTH[1]:
+            return template
+        fault = (
+            f"The PSF is {width:.2g} λ/D wide at half maximum, so it seems "
+            f"{'over' if width > 1 else 'under'}sampled. "
+            "Give it on the camera's pixels, or check --pixels-per-lambda-over-d."
+        )
+        return replace(template, faults=(fault,))
     fwhm = fwhm or sky.resolution
     axis = np.arange(-np.ceil(2 * fwhm), np.ceil(2 * fwhm) + 1)
     profile = 0.5 ** (2 * axis / fwhm) ** 2

@@ -8,8 +8,12 @@ import numpy as np
 from astropy.io import fits
 
 from estimator_tf.products.detection.matched_filter import Detection, detect
+from estimator_tf.products.photometry import by_filter
+from estimator_tf.products.places import as_places
+from estimator_tf.products.report.table import all_warnings, is_corrected
 from estimator_tf.record import Record
 from hcil_sim.core.output import replacing
+from hcil_sim.core.sky import Sky
 
 _UNIT = "photon/pixel"
 _SETTINGS = {
@@ -25,52 +29,96 @@ _SETTINGS = {
 }
 
 
-def write_fits(result: Record, fwhm: float | None, output: Path) -> None:
-    """The estimate of a result with a mask, then SIGMA (if the method has one), SNR and, with rolls, CAMERA."""
+def write_fits(result: Record, fwhm: float | None, output: Path) -> list[str]:
+    """The estimate of a result with a mask, its σ and its S/N, all on the sky. Returns its warnings.
+
+    If the camera saw the sky otherwise, CAMERA follows. If there were filters, so does SPECTRUM.
+    """
     detection = detect(result, fwhm)
     images = {"ESTIMATE": detection.image, "SIGMA": detection.sigma, "SNR": detection.snr}
-    if detection.image is not result.incoherent:
+    if detection.image is not result.incoherent and not result.visits:
         images["CAMERA"] = result.incoherent
     units = fits.HDUList()
     for name, values in images.items():
         if values is not None:
-            header = _header(result, detection)
+            sky = result.sky if name == "CAMERA" else detection.sky
+            header = _axes(sky, name != "CAMERA") + _header(result, detection)
             header["EXTNAME"], header["BUNIT"] = name, ("", "ratio") if name == "SNR" else (_UNIT, "per frame")
             kind = fits.ImageHDU if units else fits.PrimaryHDU
-            units.append(kind(result.sky.image(values).astype(np.float32), header))
+            units.append(kind(sky.image(values).astype(np.float32), header))
+    if len(result.passbands) > 1:
+        units.append(_spectra(result, detection))
     with replacing(output) as temporary:
         units.writeto(temporary, checksum=True)
+    return all_warnings(result, detection)
+
+
+def _spectra(result: Record, detection: Detection) -> fits.BinTableHDU:
+    """One row for each candidate in each filter."""
+    x, y = np.reshape([(found.x, found.y) for found in detection.candidates], (-1, 2)).T
+    flux, error = by_filter(result, detection.scene, as_places(result.sky, x, y))
+    filters, passbands = len(result.passbands), np.tile(result.passbands, (len(x), 1))
+    columns = {
+        "CANDIDATE": np.repeat(np.arange(1, len(x) + 1), filters),
+        "X": np.repeat(x, filters),
+        "Y": np.repeat(y, filters),
+        "WAVELENGTH": passbands @ result.datasets["spectrum/wavelengths"] / passbands.sum(axis=1),
+        "PASSBAND": passbands,
+        "FLUX": flux.T.ravel(),
+        "ERROR": error.T.ravel(),
+    }
+    table = np.zeros(
+        len(passbands), [(name, values.dtype, values.shape[1:]) for name, values in columns.items()]
+    )
+    for name, values in columns.items():
+        table[name] = values
+    return fits.BinTableHDU(table, name="SPECTRUM")
+
+
+def _axes(sky: Sky, on_sky: bool) -> fits.Header:
+    """Offsets from the star. Where north and the plate scale are known, those are the second system, A."""
+    header, scale = fits.Header(), sky.pixels_per_lambda_over_d
+    celestial = bool(on_sky and sky.north_up and sky.plate_scale)
+    frame = "north up, east left" if sky.north_up else "at roll 0"
+    header["FRAME"] = ("SKY", frame) if on_sky else ("CAMERA", "as the detector saw it")
+    for axis, letter, origin, name, sign in zip(
+        (1, 2), "XY", sky.center[::-1], ("RA---TAN", "DEC--TAN"), (-1, 1)
+    ):
+        key = f"{axis}{'A' * celestial}"
+        start = (origin + 1, f"{'star' if sky.star_center else 'image centre'}, from 1")
+        header[f"CTYPE{key}"] = (f"{letter}OFFSET", "in lambda/D" if scale else "in pixels")
+        header[f"CRPIX{key}"], header[f"CRVAL{key}"], header[f"CDELT{key}"] = start, 0.0, 1 / (scale or 1)
+        if celestial:
+            header[f"CTYPE{axis}"], header[f"CUNIT{axis}"], header[f"CRPIX{axis}"] = name, "deg", start
+            header[f"CRVAL{axis}"] = (0.0, "set this to the star's coordinate")
+            header[f"CDELT{axis}"] = sign * (sky.plate_scale or 0) / 3600
+        if sky.star_center:
+            header[f"PSFCENT{letter}"] = (origin, "star, counted from 0")
+    return header
 
 
 def _header(result: Record, detection: Detection) -> fits.Header:
-    sky, header = result.sky, fits.Header()
+    sky, header, warnings = result.sky, fits.Header(), all_warnings(result, detection)
     scale = sky.pixels_per_lambda_over_d
-    for axis, letter, offset in zip((1, 2), "XY", sky.offsets(0, 0)):
-        origin = float(-offset * (scale or 1))
-        header[f"CTYPE{axis}"] = (f"{letter}OFFSET", "in lambda/D" if scale else "in pixels")
-        header[f"CRPIX{axis}"] = (
-            round(origin + 1, 9),
-            f"{'star' if sky.star_center else 'image centre'}, from 1",
-        )
-        header[f"CRVAL{axis}"], header[f"CDELT{axis}"] = 0.0, 1 / (scale or 1)
-        if sky.star_center:
-            header[f"PSFCENT{letter}"] = (round(origin, 9), "star, counted from 0")
     cards = {
         "PIXPERLD": (scale, "pixels per lambda/D"),
+        "PIXSCALE": (sky.plate_scale, "arcseconds per pixel"),
+        "THRUCORR": (is_corrected(result), "fluxes, not images, are over the throughput"),
+        "NVISITS": (len(result.visits) or None, "combined"),
         "PHOTCONT": (sky.photons_per_contrast, "divide by this for contrast"),
         "DARKCURR": (float(result.dark_current.mean()), "mean dark current, included in the estimate"),
         "BACKGRND": (detection.background, "uniform level taken off for SNR"),
         "TEMPLATE": (detection.template.description, ""),
         "NVIEWS": (result.views and len(result.views.roll), "over 1: the sky at roll 0, less dark current"),
-        "NWARN": (len(result.warnings), "warnings, in the comments"),
+        "NWARN": (len(warnings), "warnings, in the comments"),
         **{key: (result.attributes.get(name), comment) for name, (key, comment) in _SETTINGS.items()},
     }
     for key, (value, comment) in cards.items():
         if value is not None and value != "":
             header[key] = (_card_value(value), "" if isinstance(value, str) and len(value) > 20 else comment)
-    for warning in result.warnings:
+    for warning in warnings:
         header.add_comment(_card_value(f"Warning: {warning}"))
-    for assumption in sky.assumptions:
+    for assumption in (*sky.assumptions, *detection.template.notes):
         header.add_comment(_card_value(assumption))
     return header
 

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,10 +14,11 @@ from matplotlib.figure import Figure
 from estimator_tf.inputs.samples import pixel_blocks
 from estimator_tf.products.detection.matched_filter import Detection, detect
 from estimator_tf.products.report import panels
-from estimator_tf.products.report.table import describe
+from estimator_tf.products.report.table import all_warnings, describe
 from estimator_tf.record import Record
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.history import History
+from hcil_sim.core.sky import Sky
 
 Panel = Callable[[Axes], None]
 _COLUMNS, _PANEL_INCHES, _LINE_INCHES, _TEXT_WIDTH = 3, (5.4, 3.9), 0.2, 170
@@ -53,7 +54,7 @@ def make_report(results: Sequence[Record], history: Path | None, fwhm: float | N
     context = _read_context(history, results[0]) if history else _Context()
     detections = [None if result.sky.mask is None else detect(result, fwhm) for result in results]
     text = "\n\n".join(describe(*pair, context.truth) for pair in zip(results, detections))
-    warnings = list(dict.fromkeys(warning for result in results for warning in result.warnings))
+    warnings = list(dict.fromkeys(said for pair in zip(results, detections) for said in all_warnings(*pair)))
     caption = "\n".join([text, *(textwrap.fill(f"Warning: {warning}", _TEXT_WIDTH) for warning in warnings)])
     return Report(_draw(_panels(results, detections, context), caption), text, warnings, detections[0])
 
@@ -84,25 +85,47 @@ def _panels(results: Sequence[Record], detections: list[Detection | None], conte
     error = 0 if truth is None else np.nanpercentile(np.abs([r.incoherent - truth for r in results]), 99) + 1e-9
     chosen: list[Panel] = []
 
-    def add_map(values: np.ndarray, title: str, **style: object) -> None:
-        chosen.append(partial(panels.draw_sky, sky=sky, values=values, title=title, **style))  # type: ignore[arg-type]
+    def add_map(values: np.ndarray, title: str, grid: Sky, on_sky: bool, **style: Any) -> None:
+        frame = panels.sky_frame(grid) if on_sky else ", on the camera"
+        chosen.append(partial(panels.draw_sky, sky=grid, values=values, title=title, frame=frame, **style))
 
+    # The sky's panels stand together, and the camera's after them.
     for result, detection in zip(results, detections):
-        add_map(result.incoherent, f"{result.method}: incoherent intensity", **scale)
-        if detection and detection.image is not result.incoherent:
-            add_map(detection.image, f"{result.method}: the sky at roll 0")
+        name = result.method
+        turned = detection is not None and not result.visits and detection.image is not result.incoherent
+        if detection and turned:
+            add_map(detection.image, f"{name}: the sky", detection.sky, True)
+        else:
+            add_map(result.incoherent, f"{name}: incoherent intensity", result.sky, True, **scale)
         if detection:
             chosen.append(partial(panels.draw_snr, result=result, detection=detection))
+        if detection and detection.sigma is not None and (turned or truth is None):
+            add_map(
+                detection.sigma,
+                f"{name}: σ",
+                detection.sky,
+                True,
+                cmap="cividis",
+                vmax=np.nanpercentile(detection.sigma, 99),
+            )
+        elif result.sigma is not None and truth is None:
+            add_map(result.sigma, f"{name}: σ", result.sky, False)
+        if turned:
+            add_map(result.incoherent, f"{name}: incoherent intensity", result.sky, False, **scale)
         if truth is not None:
             add_map(
-                result.incoherent - truth, f"{result.method}: error", cmap="RdBu_r", vmin=-error, vmax=error
-            )
-        elif result.sigma is not None:
-            add_map(
-                result.sigma, f"{result.method}: σ", cmap="cividis", vmax=np.nanpercentile(result.sigma, 99)
+                result.incoherent - truth,
+                f"{name}: error",
+                result.sky,
+                not turned,
+                cmap="RdBu_r",
+                vmin=-error,
+                vmax=error,
             )
     if truth is not None:
-        add_map(truth, "truth", **scale)
+        add_map(truth, "truth", sky, not turned, **scale)
+    if detections[0] and len(results[0].passbands) > 1:
+        chosen.append(partial(panels.draw_spectra, result=results[0], detection=detections[0]))
     if searches := [(result, found) for result, found in zip(results, detections) if found]:
         chosen.append(partial(panels.draw_contrast_curves, searches=searches))
     if context.series is not None:

@@ -8,13 +8,17 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 
 from estimator_tf.products.detection.matched_filter import DETECTION_SNR, Detection, contrast_curve
+from estimator_tf.products.photometry import spectrum
+from estimator_tf.products.report.table import is_corrected
 from estimator_tf.record import Record
 from hcil_sim.core.sky import Sky
 
 INTENSITY = "photons / pixel / frame"
 
 
-def draw_sky(axes: Axes, sky: Sky, values: np.ndarray, title: str, unit: str = INTENSITY, **style: Any) -> None:
+def draw_sky(
+    axes: Axes, sky: Sky, values: np.ndarray, title: str, unit: str = INTENSITY, frame: str = "", **style: Any
+) -> None:
     """(N,) values as an image around the star, or against pixel number if there is no mask."""
     axes.set_title(title, parse_math=False)
     if sky.mask is None:
@@ -29,18 +33,40 @@ def draw_sky(axes: Axes, sky: Sky, values: np.ndarray, title: str, unit: str = I
     x, y = sky.offsets(
         np.array([rows.min() - 2, rows.max() + 2]), np.array([columns.min() - 2, columns.max() + 2])
     )
-    axes.set(xlabel=f"x ({sky.unit})", ylabel=f"y ({sky.unit})", xlim=x, ylim=y, facecolor="0.85")
+    axes.set(xlabel=f"x ({sky.unit}){frame}", ylabel=f"y ({sky.unit})", xlim=x, ylim=y, facecolor="0.85")
     axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=unit)
+
+
+def sky_frame(sky: Sky) -> str:
+    return ", on the sky: north up, east left" if sky.north_up else ", on the sky at roll 0"
+
+
+def draw_spectra(axes: Axes, result: Record, detection: Detection) -> None:
+    """Of the first source, or of the place where the S/N is highest."""
+    places, scene = detection.scene.sources, detection.scene
+    place = np.array(places[0] if len(places) else scene.images.grid[np.nan_to_num(detection.snr).argmax()])
+    passbands, flux, error = spectrum(result, scene, place)
+    wavelengths = result.datasets["spectrum/wavelengths"]
+    shares = passbands / passbands.sum(axis=1, keepdims=True)
+    middles = shares @ wavelengths
+    axes.errorbar(middles, flux, error, np.sqrt(np.abs(3 * (shares @ wavelengths**2 - middles**2))), "o")
+    at = place / (result.sky.pixels_per_lambda_over_d or 1)
+    axes.set(
+        title=f"spectrum at ({at.real:.1f}, {at.imag:.1f}), over the star's",
+        xlabel="wavelength",
+        ylabel=f"peak {INTENSITY}",
+    )
 
 
 def draw_snr(axes: Axes, result: Record, detection: Detection) -> None:
     top = max(DETECTION_SNR, np.nan_to_num(detection.snr).max())
     draw_sky(
         axes,
-        result.sky,
+        detection.sky,
         detection.snr,
         f"{result.method}: matched filter",
         "S/N",
+        sky_frame(result.sky),
         vmin=-3,
         vmax=top,
         cmap="viridis",
@@ -55,11 +81,15 @@ def draw_snr(axes: Axes, result: Record, detection: Detection) -> None:
 def draw_contrast_curves(axes: Axes, searches: Sequence[tuple[Record, Detection]]) -> None:
     sky = searches[0][0].sky
     for result, detection in searches:
-        separation, limit = contrast_curve(result, detection)
+        separation, limit = contrast_curve(detection)
         label = result.method + (" (from its scatter)" if result.sigma is None else "")
         axes.semilogy(separation, limit / (sky.photons_per_contrast or 1), label=label.replace("$", r"\$"))
     unit = "contrast" if sky.photons_per_contrast else f"peak {INTENSITY}"
-    axes.set(title="5σ detection limit", xlabel=f"separation ({sky.unit})", ylabel=unit)
+    axes.set(
+        title=f"5σ detection limit, {'' if is_corrected(searches[0][0]) else 'not '}corrected for throughput",
+        xlabel=f"separation ({sky.unit})",
+        ylabel=unit,
+    )
     axes.legend()
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from estimator_tf.inputs.wording import name_pixels
 from estimator_tf.products.detection.matched_filter import Detection
+from estimator_tf.products.photometry import error_budget
 from estimator_tf.record import Candidate, Record
 from hcil_sim.core.output import replacing
 from hcil_sim.core.sky import Sky
@@ -25,11 +26,13 @@ def describe(result: Record, detection: Detection | None, truth: np.ndarray | No
         return ", ".join(facts) + ". There is no mask, so there is no search for planets."
     lines = [", ".join([*facts, f"background {detection.background:.4f}"]) + "."]
     lines.append(f"Matched to {detection.template.description}; errors from {detection.noise}.")
-    lines += result.sky.assumptions
-    if result.views is not None and len(result.views.roll) > 1:
-        lines.append(
-            f"The sky at roll 0, from {len(result.views.roll)} views, without the instrument's own light."
-        )
+    lines += [
+        *result.sky.assumptions,
+        *detection.template.notes,
+        frame_of(result, detection),
+        corrected(result),
+    ]
+    lines += [limits(result, budget)] if (budget := error_budget(detection.scene)) else []
     if detection.extended:
         lines.append(f"Extended light was fitted as {' and '.join(detection.extended)}.")
     if detection.defects:
@@ -37,12 +40,60 @@ def describe(result: Record, detection: Detection | None, truth: np.ndarray | No
     if not detection.candidates:
         return "\n".join([*lines, "No candidates."])
     x, y = f"x ({result.sky.unit})", f"y ({result.sky.unit})"
-    lines.append(
+    title = (
         f"{'#':>2} {x:>10} {y:>10} {'peak flux (photons)':>20} {'contrast':>9} {'S/N':>6} {'false alarm':>12}"
     )
-    return "\n".join(
-        lines + [_row(number, found, result.sky) for number, found in enumerate(detection.candidates, 1)]
+    title += (
+        f" {'separation (arcsec)':>20}" * bool(result.sky.plate_scale)
+        + f" {'PA (degrees)':>16}" * result.sky.north_up
     )
+    return "\n".join(
+        [*lines, title, *(_row(n, found, result.sky) for n, found in enumerate(detection.candidates, 1))]
+    )
+
+
+def all_warnings(result: Record, detection: Detection | None) -> list[str]:
+    """The result's, and those of the PSF that it was searched with."""
+    return list(dict.fromkeys([*result.warnings, *(detection.template.faults if detection else ())]))
+
+
+def frame_of(result: Record, detection: Detection) -> str:
+    """Which frame the places are in."""
+    visits = detection.scene.images.visits
+    frame = "on the sky, north up and east left" if result.sky.north_up else "on the sky at roll 0"
+    views = sum(len(visit.turns) for visit in visits)
+    source = f", from {views} views" * (views > 1) + f" in {len(visits)} visits" * (len(visits) > 1)
+    return (
+        "Places are "
+        f"{frame}{source}{', without the light of the instrument' * any(v.separates for v in visits)}."
+    )
+
+
+def is_corrected(result: Record) -> bool:
+    return (result.visits or [result])[0].sky.throughput is not None
+
+
+def corrected(result: Record) -> str:
+    if is_corrected(result):
+        return "Fluxes and limits are corrected for the throughput."
+    return "Fluxes and limits are not corrected for throughput (--throughput)."
+
+
+def limits(result: Record, budget: dict[str, float]) -> str:
+    """What limits a planet's flux, and what would help."""
+    visits = result.visits or [result]
+    band = len(result.datasets.get("spectrum/wavelengths", ())) > 1
+    dig = all(visit.views is not None and np.isnan(visit.views.roll).any() for visit in visits)
+    static = "more and brighter frames of the dig, or rolls" if dig else "a stronger dither, or rolls"
+    helps = {
+        "photons": "a longer exposure, or a darker hole",
+        "static field": "keep the dig's frames, or add rolls" if band and not dig else static,
+        "drift": "a stronger dither, or a steadier bench",
+        "instrument": "a better Jacobian, or less jitter",
+    }
+    shares = ", ".join(f"{name} {share:.0%}" for name, share in budget.items())
+    worst = max(budget, key=budget.__getitem__)
+    return f"A planet's variance: {shares}.\nIt is limited by the {worst}. What would help: {helps[worst]}."
 
 
 def _row(number: int, candidate: Candidate, sky: Sky) -> str:
@@ -52,7 +103,10 @@ def _row(number: int, candidate: Candidate, sky: Sky) -> str:
     chance = (
         f"{candidate.false_alarm_probability:.1e}" if candidate.false_alarm_probability > 1e-15 else "< 1e-15"
     )
-    return f"{number:>2} {x:>10.2f} {y:>10.2f} {flux:>20} {contrast:>9} {candidate.snr:>6.1f} {chance:>12}"
+    row = f"{number:>2} {x:>10.2f} {y:>10.2f} {flux:>20} {contrast:>9} {candidate.snr:>6.1f} {chance:>12}"
+    separation = f"{candidate.separation:.4f} ± {candidate.separation_error:.4f}"
+    angle = f"{candidate.position_angle:.2f} ± {candidate.position_angle_error:.2f}"
+    return row + f" {separation:>20}" * bool(sky.plate_scale) + f" {angle:>16}" * sky.north_up
 
 
 def write_table(result: Record, detection: Detection, path: Path) -> None:
@@ -71,9 +125,20 @@ def write_table(result: Record, detection: Detection, path: Path) -> None:
         "row",
         "column",
     )
+    polar = ["separation", "separation_error"] * bool(result.sky.plate_scale) + [
+        "position_angle",
+        "position_angle_error",
+    ] * result.sky.north_up
     with replacing(path) as temporary, temporary.open("w", newline="", encoding="ascii") as file:
         writer = csv.writer(file)
-        writer.writerow([*names, "contrast", "contrast_error", "unit"])
+        writer.writerow([*names, "contrast", "contrast_error", "unit", *polar])
         for found in detection.candidates:
             contrasts = [f"{flux / photons:.6g}" if photons else "" for flux in (found.flux, found.flux_error)]
-            writer.writerow([*(f"{getattr(found, name):.6g}" for name in names), *contrasts, unit])
+            writer.writerow(
+                [
+                    *(f"{getattr(found, name):.6g}" for name in names),
+                    *contrasts,
+                    unit,
+                    *(f"{getattr(found, name):.6g}" for name in polar),
+                ]
+            )

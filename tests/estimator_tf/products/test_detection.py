@@ -42,7 +42,7 @@ def test_two_planets_are_told_apart_and_a_method_without_sigma_uses_its_scatter(
 
 def test_contrast_curve_is_five_flux_errors():
     result = noisy(0, sigma=np.full(FIELD.size, 0.025))
-    limit = contrast_curve(result, detect(result))[1][3]
+    limit = contrast_curve(detect(result))[1][3]
     assert limit == pytest.approx(5 * 0.025 / np.sqrt(np.sum(gaussian(FIELD, (15, 18)) ** 2)), rel=0.02)
 
 

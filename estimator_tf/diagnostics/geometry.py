@@ -1,0 +1,40 @@
+"""Whether another sign of the roll, or the star's centre with its axes swapped, fits the sources better."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from estimator_tf.products.detection.background import PENALTY
+from estimator_tf.products.detection.images import Images
+from estimator_tf.products.detection.matched_filter import Scene
+from estimator_tf.products.detection.search import FIRM_SNR, Search
+
+
+def geometry_faults(scene: Scene) -> Iterator[str]:
+    """A wrong geometry splits a planet between the rolls. One roll cannot show it."""
+    (visit,) = scene.images.visits
+    if visit.target.sum() < 2:
+        return
+    row, column = visit.sky.center
+    angle = "--position-angle" if visit.sky.north_up else "--roll"
+    sign = (
+        f"the opposite sign of the roll. Check which way {angle} turns: the angles are the sky's on the camera"
+    )
+    center = (
+        f"the star's centre at ({column:g}, {row:g}), with its axes swapped. --star-center is row, then column"
+    )
+    rivals = {(True, False): sign, (False, True): center, (True, True): f"{center}; and with {sign}"}
+
+    def gain(opposite: bool, swapped: bool) -> float:
+        search = Search(Images([visit.mirrored(opposite, swapped)]), scene.template, True)
+        before, search.scale = search.sources.misfit, scene.scale
+        search.extract(FIRM_SNR)
+        return (before - search.sources.misfit) / scene.scale**2 - PENALTY * len(search.sources.places)
+
+    gains = {rival: gain(*rival) for rival in rivals if not rival[1] or abs(row - column) > 0.5}
+    best = max(gains, key=gains.__getitem__)
+    if gains[best] > 0 and (better := gains[best] - max(gain(False, False), 0)) > PENALTY / 2:
+        yield (
+            f"The sources fit better, by {np.sqrt(better):.0f}σ, with {rivals[best]}. Places and fluxes are "
+            "then wrong."
+        )

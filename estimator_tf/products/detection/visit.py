@@ -1,0 +1,100 @@
+"""One observation's views, as a linear measurement of the sky. Vectors run over V views of N pixels, the pixel
+slowest.
+"""
+
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from estimator_tf.products.detection.noise import Noise
+from estimator_tf.products.detection.template import Template
+from estimator_tf.products.places import pixel_places, throughput_at
+from estimator_tf.record import Record, Views
+
+_PLACES_AT_ONCE = 1024
+
+
+class Visit:
+    def __init__(self, result: Record) -> None:
+        views = result.views or _single_view(result)
+        self.sky, self.pixels = result.sky, pixel_places(result.sky)
+        self.target, self.turns = np.isfinite(views.roll), np.exp(1j * np.radians(np.nan_to_num(views.roll)))
+        self.separates = len(views.roll) > 1
+        """Whether the instrument's light is told from the sky's."""
+        self.usable = np.isfinite(result.incoherent) & np.isfinite(views.incoherent).all(axis=0)
+        self.usable &= np.isfinite(views.covariance).all(axis=(0, 1)) & (np.trace(views.covariance) > 0)
+        if result.sigma is not None:
+            self.usable &= np.isfinite(result.sigma)
+        self.values = np.where(
+            self.usable, views.incoherent - self.separates * result.dark_current, 0
+        ).T.ravel()
+        self.noise = Noise(views, self.usable)
+
+    def ignore(self, pixel: int) -> None:
+        self.usable = self.usable & (np.arange(len(self.usable)) != pixel)
+        self.noise = Noise(self.noise.views, self.usable)
+
+    def mirrored(self, opposite: bool, swapped: bool) -> "Visit":
+        """Were its rolls of the `opposite` sign, or the row and column of its star `swapped`."""
+        other = copy(self)
+        other.turns = self.turns.conj() if opposite else self.turns
+        other.sky = (
+            replace(self.sky, star_center=(self.sky.center[1], self.sky.center[0])) if swapped else self.sky
+        )
+        other.pixels = pixel_places(other.sky)
+        return other
+
+    @property
+    def on_sky(self) -> np.ndarray:
+        """(N V,) the place that each value looks at; NaN for the reference star."""
+        return np.where(self.target, self.pixels[:, None] / self.turns, np.nan).ravel()
+
+    def passed(self, places: np.ndarray) -> np.ndarray:
+        """(..., V) the share of a source's light that reaches each view."""
+        return np.asarray(self.target * throughput_at(self.sky, np.asarray(places)[..., None] * self.turns))
+
+    def source(self, template: Template, place: complex) -> np.ndarray:
+        """(N V,) image of a source with a peak of 1."""
+        return (template.at(self.pixels[:, None] - place * self.turns) * self.passed(np.array(place))).ravel()
+
+    def sources(self, template: Template | None, places: np.ndarray) -> sparse.csr_array:
+        """(m, N V) image of a source at each place; with no template, of that one pixel of the sky as it is
+        seen.
+        """
+        assert self.sky.mask is not None
+        reach, views, parts = np.zeros(1) if template is None else template.footprint, len(self.turns), []
+        margin = int(2 * max(np.abs(reach.real).max(), np.abs(reach.imag).max())) + 1
+        index = np.pad(
+            np.where(self.sky.mask, np.cumsum(self.sky.mask).reshape(self.sky.mask.shape) - 1, -1),
+            margin,
+            constant_values=-1,
+        )
+        steps, edge = (reach.imag * index.shape[1] + reach.real).astype(int), margin // 2
+        for some in np.array_split(places, -(-len(places) * views // _PLACES_AT_ONCE)):
+            centers = some[:, None] * self.turns + complex(*self.sky.center[::-1]) + margin * (1 + 1j)
+            rows, columns = (
+                np.clip(np.round(a), edge, n - 1 - edge).astype(int)
+                for a, n in zip((centers.imag, centers.real), index.shape)
+            )
+            found = index.ravel()[(rows * index.shape[1] + columns)[..., None] + steps]
+            lit = (found >= 0) & self.target[:, None]
+            shapes = (
+                np.ones(lit.shape)
+                if template is None
+                else template.stamps(np.round(centers) - centers) * self.passed(some)[..., None]
+            )
+            starts = np.r_[0, np.cumsum(lit.sum(axis=(1, 2)))]
+            indices = (found * views + np.arange(views)[:, None])[lit]
+            parts.append(sparse.csr_array((shapes[lit], indices, starts), (len(some), len(self.values))))
+        return sparse.vstack(parts, format="csr")
+
+
+def _single_view(result: Record) -> Views:
+    """Without σ, the spread of the map stands in for it."""
+    values, sigma = result.incoherent, result.sigma
+    if sigma is None:
+        deviations = np.abs(values - np.nanmedian(values))
+        sigma = np.full(len(values), np.nanquantile(deviations, 0.8) / 1.28 or np.nanmax(deviations) or 1.0)
+    return Views(values[None], sigma[None, None] ** 2, np.zeros((0, 1, len(values))), np.zeros(1), np.ones(1))

@@ -1,0 +1,92 @@
+"""Adding the photons of fake planets to a history."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estimator_tf.inputs.mappings import OF_THE_MASK
+from estimator_tf.methods import require_geometry
+from estimator_tf.products.detection.template import make_template
+from estimator_tf.products.places import as_places, pixel_places, throughput_at
+from estimator_tf.record import with_psf
+from hcil_sim.core.conditions import Detector
+from hcil_sim.core.errors import InputError
+from hcil_sim.core.history import FORMAT_1, FORMAT_2, FORMAT_3, History
+from hcil_sim.core.units import in_our_unit, unpacked
+
+_ROLL_GRAIN = 0.02
+"""Degrees to which a roll is rounded: 0.01 λ/D at 30 λ/D from the star."""
+_FRAMES_AT_ONCE = 1024
+
+
+def inputs_of(history: History) -> dict[str, Any]:
+    """Its datasets by name, but for the counts and the online filter's record of them."""
+    unwanted = ("counts", "ekf/field", "ekf/incoherent", *history.unread)
+    names = [name for name in (*FORMAT_1, *FORMAT_2, *FORMAT_3) if name in history and name not in unwanted]
+    return {name: history.read(name) for name in names} | {
+        name: getattr(history.sky, name) for name in OF_THE_MASK
+    }
+
+
+def counts_with(
+    history: History,
+    x: ArrayLike,
+    y: ArrayLike,
+    flux: ArrayLike,
+    seed: int | None,
+    psf: ArrayLike | None,
+    fwhm: float | None,
+) -> np.ndarray:
+    """(T, N) its counts, with the planets'. The arguments are those of `inject`."""
+    sky, conditions = with_psf(history.sky, psf, fwhm), history.conditions
+    if sky.mask is None:
+        raise InputError(f"{history.path} has no mask, so a planet has no place in it. Give it a mask.")
+    require_geometry(history)
+    places, peaks = as_places(sky, x, y).ravel(), in_our_unit(*unpacked(flux, "flux"), "counts", "flux").ravel()
+    if len(peaks) not in (1, len(places)) or not (np.isfinite(peaks) & (peaks >= 0)).all():
+        raise InputError("flux must be finite and not negative: one number, or one for each place.")
+    template, pixels, generator = make_template(sky, fwhm), pixel_places(sky), np.random.default_rng(seed)
+    light = conditions.exposure * conditions.passed * ~conditions.reference
+    counts, grains, brightest = history.counts(), np.round(conditions.roll / _ROLL_GRAIN), np.zeros(len(places))
+    for grain in np.unique(grains[light > 0]):
+        frames = np.flatnonzero((grains == grain) & (light > 0))
+        centers = places * np.exp(1j * np.radians(conditions.roll[frames].mean()))
+        shapes = np.maximum(template.at(pixels - centers[:, None]), 0)
+        image = (peaks * throughput_at(sky, centers)) @ shapes * history.response
+        brightest = np.maximum(brightest, shapes.max(axis=1))
+        lit = np.flatnonzero(image > 1e-6 * image.max())
+        for some in np.array_split(frames, -(-len(frames) // _FRAMES_AT_ONCE)):
+            own = np.ix_(some, lit)
+            counts[own] = _detected(
+                counts[own], np.outer(light[some], image[lit]), history.detector.select(lit), generator
+            )
+    if (brightest < 0.05).any():
+        place = places[brightest.argmin()] / (sky.pixels_per_lambda_over_d or 1)
+        raise InputError(
+            f"({place.real:.3g}, {place.imag:.3g}) {sky.unit} is outside the dark hole in every frame."
+        )
+    return counts
+
+
+def _detected(
+    counts: np.ndarray, photons: np.ndarray, detector: Detector, generator: np.random.Generator
+) -> np.ndarray:
+    """The counts, had those (t, n) mean photons arrived too."""
+    if reads := detector.counting_reads:  # Only a read that was empty can change.
+        empty = np.rint(reads - np.nan_to_num(counts)).astype(int)
+        return np.asarray(counts + generator.binomial(empty, -np.expm1(-photons / reads)))
+    # Most samples get nothing, so each pixel's photons are drawn first and then dealt out to the frames.
+    totals, added = photons.sum(axis=0), np.zeros(photons.shape)
+    few = totals < len(photons)
+    added[:, ~few] = generator.poisson(photons[:, ~few])
+    if photons.any():
+        pixels = np.repeat(np.flatnonzero(few), generator.poisson(totals[few]))
+        np.add.at(
+            added,
+            (generator.choice(len(photons), len(pixels), p=photons.sum(axis=1) / photons.sum()), pixels),
+            1,
+        )
+    if spread := detector.excess_noise - 1:
+        added[added > 0] = generator.gamma(added[added > 0] / spread, spread)
+    return np.asarray(np.minimum(counts + added, np.maximum(detector.saturation, counts)))

@@ -1,0 +1,72 @@
+"""The named columns of a table, whatever file it came from."""
+
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from hcil_sim.core.errors import InputError
+
+FRAME_NUMBERS = {"", "frame", "index", "iteration", "iter", "it", "row", "unnamed: 0"}
+_UNIT = re.compile(
+    r"(.+?)\s*[(\[]\s*(.*?)\s*[)\]]$|(.+)[_/ ](deg(?:rees?)?|m?rad(?:ians?)?|arcsec|arcmin|percent)$", re.I
+)
+_DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:")
+
+
+class Column(NamedTuple):
+    name: str
+    unit: str
+    """Empty if none is stated."""
+
+    @property
+    def counts_frames(self) -> bool:
+        return re.sub(r"[\s_]*(#.*|no\.?|num(ber)?|id)$", "", self.name.lower()) in FRAME_NUMBERS
+
+
+def as_column(title: str) -> Column:
+    """From such as `roll [rad]`, `roll (deg)` or `roll_deg`."""
+    found = _UNIT.match(title := title.strip())
+    return Column(found[1] or found[3], found[2] or found[4] or "") if found else Column(title, "")
+
+
+def pick(path: Path, name: str, titles: Sequence[str]) -> int:
+    """The column with that title, or with that name before its unit, in any case."""
+    for names in (titles, [each.lower() for each in titles], [as_column(each).name.lower() for each in titles]):
+        if (
+            len(
+                found := [
+                    at for at, each in enumerate(names) if each == (name if names is titles else name.lower())
+                ]
+            )
+            == 1
+        ):
+            return found[0]
+    raise InputError(f"{path} has no one column {name!r}. {listed(path, titles)}")
+
+
+def listed(path: object, titles: Sequence[str]) -> str:
+    return f"Write {path}:COLUMN, with COLUMN one of: {', '.join(each for each in titles[:30] if each)}."
+
+
+def as_seconds(text: str) -> float | None:
+    """Of an ISO date and time, which is UTC unless it says otherwise."""
+    try:
+        moment = datetime.fromisoformat(text.strip()) if _DATE.match(text.strip()) else None
+    except ValueError:
+        return None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() if moment else None
+
+
+def require_even(path: Path, numbers: np.ndarray) -> None:
+    """Refuse a column of frame numbers that skips or repeats one."""
+    steps = np.diff(numbers)
+    if len(steps) and (wrong := ~((steps > 0) & np.isclose(steps, np.median(steps)))).any():
+        raise InputError(
+            f"{path}: the frame numbers go from {numbers[wrong.argmax()]:g} to "
+            f"{numbers[wrong.argmax() + 1]:g}, so a "
+            "row is missing or out of place. Restore it, or fill it with NaN."
+        )
