@@ -117,11 +117,12 @@ def _settled(search: Search) -> Search:
 
 def _as_wide_as_the_brightest(search: Search, guessed: bool) -> Template | None:
     """The template at the width that fits the brightest source best, if that is clearly better than its own."""
-    images, template, (places, fluxes, errors, *_) = search.images, search.template, search.sources
-    if not len(places) or (fluxes / errors[0]).max() < _SHOWS_WIDTH:
+    images, template, (places, fluxes, *_) = search.images, search.template, search.sources
+    snr = np.nan_to_num(search.snr(images.values))
+    if not len(places) or snr.max() < _SHOWS_WIDTH:
         return None
     # Sources near the brightest may be parts of it, and so may a background of clouds.
-    brightest, background = places[(fluxes / errors[0]).argmax()], level_only(images)
+    brightest, background = places[np.abs(places - images.grid[snr.argmax()]).argmin()], level_only(images)
     near = np.abs(places - brightest) < 2 * template.width
     places = np.append(np.average(places[near], weights=np.abs(fluxes[near])), places[~near])
 
