@@ -6,6 +6,7 @@ import click
 import numpy as np
 
 from estimator_tf.commands import combine_command, completeness_command, inject_command
+from estimator_tf.compute.runtime import own_process
 from estimator_tf.importer.command import import_command
 from estimator_tf.importer.sources import load, locate
 from estimator_tf.methods import METHODS, require_geometry
@@ -32,6 +33,7 @@ _width_option = click.option(
 @click.version_option(__version__)
 def main() -> None:
     """Recover a planet's light from photon counts and mirror commands."""
+    own_process()
 
 
 main.add_command(import_command)

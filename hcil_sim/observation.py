@@ -14,6 +14,7 @@ from hcil_sim.core.sky import Sky
 from hcil_sim.dark_hole import prepare_dark_hole
 from hcil_sim.detector import PhotonCounter
 from hcil_sim.drift import Disturbance, before_the_start, disturbances
+from hcil_sim.hardware import Driver, Sensor
 from hcil_sim.scenario import Scenario
 from hcil_sim.scenario_file import to_toml
 from hcil_sim.scene import IncoherentLight
@@ -26,9 +27,9 @@ class Simulation:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, control = scenario, scenario.control
-        drift, dither, photons, calibration, moods, dig = np.random.SeedSequence(
+        drift, dither, photons, calibration, moods, dig, flat = np.random.SeedSequence(
             scenario.observation.seed
-        ).spawn(6)
+        ).spawn(7)
         self._hole = prepare_dark_hole(scenario.instrument)
         self.contrast = float(self._hole.contrast.mean())
         self._star = Starlight(scenario, self._hole)
@@ -43,6 +44,8 @@ class Simulation:
             scenario.detector, scenario.observation.frames, pixels, np.random.default_rng(photons)
         )
         self._dig = self._dig_frames(np.random.default_rng(dig))
+        self._driver = Driver(control)
+        self._sensor = Sensor(scenario.detector, self._star.band.mask, np.random.default_rng(flat))
         scatter = control.jacobian_scatter * np.random.default_rng(calibration).standard_normal(actuators)
         self._errors = (control.jacobian_gain * (1 + scatter)).astype(np.float32)
         self._jacobian = self._star.jacobian[self._bands] * self._errors
@@ -61,6 +64,10 @@ class Simulation:
             **{f"prior/{name}": values for name, values in self._prior._asdict().items()},
             **{f"detector/{name}": value for name, value in scenario.detector.description.items()},
         }
+        if scenario.detector.efficiency != 1:
+            datasets["detector/efficiency"] = scenario.detector.efficiency
+        if scenario.detector.flat_scatter:
+            datasets["truth/flat"] = self._sensor.flat
         if scenario.detector.read_noise:
             datasets["read_noise"] = scenario.detector.read_noise
         if len(band.wavelengths) > 1:
@@ -132,13 +139,15 @@ class Simulation:
         command, disturbance, camera = (
             next(self._dig) if held < 0 else (self.controller.command(), next(self._drift), self._detector)
         )
-        field = self._star.field(command := command.astype(np.float32), disturbance)
+        field = self._star.field(self._driver.shape(command := command.astype(np.float32)), disturbance)
         starlight = np.sum(passband[:, None] * (field.real**2 + field.imag**2), axis=0)
         speckles = (starlight + passband.mean() * self._light.glow(now.jitter[frame, 0])).astype(np.float32)
         steady = self._light.steady(now.roll[frame], flux * passband.mean(), now.reference[frame])
-        counts = camera.expose(exposure * (flux * speckles + steady), held)
+        share = max(held, 0) / self._scenario.observation.frames
+        electrons = self._sensor.electrons(flux * speckles + steady, self._scenario.scene.dark_current, share)
+        counts = camera.expose(exposure * electrons, held)
         if held >= 0:
-            self.controller.update(counts, exposure, flux)
+            self.controller.update(counts, exposure * self._scenario.detector.efficiency, flux)
         return {
             "counts": counts,
             "commands": command,

@@ -135,6 +135,8 @@ class Control(_Table):
     mirror_shift: float = _within(0.0, -1, 1)
     mirror_rotation_deg: float = _within(0.0, -10, 10)
     mirror_coupling: float = _within(0.0, -0.2, 0.2)
+    mirror_lag: float = _within(0.0, 0, 0.95)
+    mirror_step_nm: float = _within(0.0, 0, 100)
     joint_dither: float = _within(0.0, 0, 1e6)
     joint_regularization: float = _within(0.0)
     known_modes: bool = False
@@ -162,6 +164,10 @@ class Detector(_Table):
     excess_noise: float = _within(1.0, 1, 100)
     counting_reads: int = _within(0, 0, 10**6)
     saturation: float = _within(0.0)
+    efficiency: float = _positive(1.0, 1)
+    flat_scatter: float = _within(0.0, 0, 0.3)
+    slide_rows: float = _within(0.0, -5, 5)
+    slide_columns: float = _within(0.0, -5, 5)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -5,12 +5,13 @@ import os
 import pytest
 from hypothesis import settings
 
-from estimator_tf.compute.runtime import load_tensorflow
+from estimator_tf.compute.runtime import load_tensorflow, own_process
 from hcil_sim import simulate
 from synthetic import read
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+own_process()
 load_tensorflow()
 
 

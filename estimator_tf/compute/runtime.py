@@ -7,14 +7,14 @@ import subprocess
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from hcil_sim.core.errors import InputError
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 THREADS = min(_CORES, 8)
 """Blocks worked on at once. Each costs memory, and past this the interpreter is the limit."""
-_LOADING = threading.Lock()
+_LOADING, _OWNED = threading.Lock(), threading.Event()
 _SETTINGS = {
     "TF_CPP_MIN_LOG_LEVEL": "3",
     # Compile the smoother's loops whole; by default XLA dispatches every operation of every frame.
@@ -42,33 +42,48 @@ def device() -> str:
     return named_device() or "/CPU:0"
 
 
+def own_process() -> None:
+    """For the commands, whose process is theirs: TensorFlow is then loaded quickly and quietly, and without
+    GPUs.
+    """
+    _OWNED.set()
+
+
 def load_tensorflow() -> None:
-    """Import TensorFlow unless it is loaded. Safe from several threads."""
+    """Import TensorFlow unless it is loaded. Safe from several threads.
+
+    In someone else's process it is imported as they would import it, and nothing in it is set.
+    """
     with _LOADING:
         if "tensorflow" in sys.modules:
             return
-        added = {name: value for name, value in _SETTINGS.items() if name not in os.environ}
-        os.environ.update(added)
-        collecting = gc.isenabled()
-        gc.disable()  # The import makes a million objects that all stay, and looking through them is slow.
-        try:
-            with _muffled():
-                failure = _start()
-        finally:
-            if collecting:
-                gc.enable()
-            for name in added:
-                del os.environ[name]
+        with _our_settings() if _OWNED.is_set() else nullcontext():
+            failure = _start()
         if failure:
             raise InputError(failure)
+
+
+@contextmanager
+def _our_settings() -> Iterator[None]:
+    added = {name: value for name, value in _SETTINGS.items() if name not in os.environ}
+    os.environ.update(added)
+    gc.disable()  # The import makes a million objects that all stay, and looking through them is slow.
+    try:
+        with _muffled():
+            tf = importlib.import_module("tensorflow")
+            tf.get_logger().setLevel("ERROR")
+            if not named_device():
+                tf.config.set_visible_devices([], "GPU")
+            yield
+    finally:
+        gc.enable()
+        for name in added:
+            del os.environ[name]
 
 
 def _start() -> str | None:
     """What went wrong, if anything."""
     tf = importlib.import_module("tensorflow")
-    tf.get_logger().setLevel("ERROR")
-    if not named_device():
-        tf.config.set_visible_devices([], "GPU")
     try:
         with tf.device(device()):
             tf.function(lambda x: x + 1, jit_compile=True, autograph=False)(tf.constant(0.0, tf.float64))

@@ -1,8 +1,10 @@
 """Sharing numpy work between this machine's cores."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import cache
 from typing import TypeVar
 
@@ -15,10 +17,32 @@ Value = TypeVar("Value")
 _libraries = cache(ThreadpoolController)
 
 
+class _OneBlasThread:
+    """The first of several callers sets the limit, and the last one lifts it, in whatever order they end."""
+
+    def __init__(self) -> None:
+        self._lock, self._callers, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            self._callers += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.close()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
 def in_threads(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:
     """Each item's value, in order, with few held at once. BLAS gives up its own threads meanwhile."""
     running: deque[Future[Value]] = deque()
-    with _libraries().limit(limits=1, user_api="blas"), ThreadPoolExecutor(THREADS) as pool:
+    with _ONE_BLAS_THREAD, ThreadPoolExecutor(THREADS) as pool:
         for item in items:
             running.append(pool.submit(function, item))
             if len(running) > THREADS:

@@ -12,12 +12,14 @@ from estimator_tf.diagnostics.mixups import mirror_mixups, mixups
 from estimator_tf.diagnostics.timing import SHIFTS, bad_stretches, exposure_faults
 from hcil_sim.core.console import log
 from hcil_sim.core.history import History, oldest_version
+from hcil_sim.core.jacobian import lagging
 
 _PLAINLY_RIGHT = 0.15
 _CLEARLY_BETTER = 1.3
 _GAIN_RANGE = (0.55, 1.8)
 _NOISE_RANGE = (0.7, 1.6)
 _WEAK_DITHER = 0.05
+_LAGS = np.arange(0, 0.85, 0.1)
 
 
 class Diagnosis(NamedTuple):
@@ -66,6 +68,14 @@ def diagnose(history: History) -> Diagnosis:
         if best.significance > max(CLEAR, _CLEARLY_BETTER * excerpt.fit(excerpt.opening).significance):
             return Diagnosis(fit, bad, [fault, *_scale_faults(best, mean_count, drift)], others)
     faults = list(_scale_faults(fit, mean_count, drift))
+    if faults and fit.significance > CLEAR and (slow := _lag(excerpt)):
+        fit = excerpt.fit(slice(None), lagging(excerpt.field, slow))
+        faults = list(_scale_faults(fit, mean_count, drift))
+        others.append(
+            f"The mirrors lag: in one frame they cover only about {1 - slow:.0%} of the way to their command. "
+            "low-rank "
+            "fits that; the other methods cannot."
+        )
     return Diagnosis(fit, bad, faults, others + ([] if faults else list(order_faults(history))))
 
 
@@ -80,6 +90,14 @@ def better_layouts(history: History, rivals: dict[str, np.ndarray]) -> Iterator[
                 "The counts fit the Jacobian's bands better in another order. Import with --jacobian-layout "
                 f"{layout}."
             )
+
+
+def _lag(excerpt: Excerpt) -> float:
+    """The one that leaves the least residual, if that is clearly less than none does."""
+    field, samples = excerpt.field[excerpt.opening], np.isfinite(excerpt.counts[excerpt.opening]).sum()
+    left = np.array([excerpt.fit(excerpt.opening, lagging(field, lag)).noise_ratio for lag in _LAGS])
+    # The fits share their noise, so a ratio of their residuals is a likelihood ratio.
+    return float(_LAGS[left.argmin()]) if samples * np.log(left[0] / left.min()) > (2 * CLEAR) ** 2 else 0.0
 
 
 def _drift(excerpt: Excerpt, fit: DitherFit) -> float:

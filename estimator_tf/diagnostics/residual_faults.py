@@ -10,10 +10,18 @@ import numpy as np
 from estimator_tf.diagnostics.outcome import Outcome
 from estimator_tf.inputs.wording import percent
 from hcil_sim.core.scales import ratio
-from hcil_sim.core.significance import TO_ACCUSE, TO_CORRECT, singular_threshold, threshold
+from hcil_sim.core.significance import (
+    TO_ACCUSE,
+    TO_CORRECT,
+    chi_square_threshold,
+    singular_threshold,
+    threshold,
+)
 
 _LOOKS = 10
 """The tests below, with their sides and time scales."""
+_PARTS, _SLIDE = 6, 0.05
+"""A slide of fewer pixels between that many parts of the run changes no speckle by a percent."""
 _NONLINEAR = 0.03
 """Less than this may be the optics' doing rather than the detector's."""
 _LARGEST_SQUARE = 16.0
@@ -25,7 +33,14 @@ _NOISE_RANGE = (0.85, 1.2)
 
 def residual_faults(outcome: Outcome) -> Iterator[str]:
     """The likeliest cause first. Each would also set off the tests after it, so those are then left out."""
-    for test in (_changing_exposure, _wrong_jacobian, _shared_pattern, _nonlinear_response, _wrong_noise):
+    for test in (
+        _sliding_image,
+        _changing_exposure,
+        _wrong_jacobian,
+        _shared_pattern,
+        _nonlinear_response,
+        _wrong_noise,
+    ):
         if fault := test(outcome):
             yield fault
             return
@@ -46,6 +61,23 @@ def _variation(pull: np.ndarray, information: np.ndarray) -> tuple[float, float]
         found.append((capped / np.sqrt(2 * max(len(sums), 1)), np.sqrt(ratio(max(excess, 0), weights.sum()))))
     significance, size = max(found)
     return float(size), float(significance)
+
+
+def _sliding_image(outcome: Outcome) -> str | None:
+    """A shift that differs between parts of the run. A fixed one would be an error of the Jacobian."""
+    pull, information = (
+        np.array([p.sum(axis=1) for p in np.array_split(each, _PARTS, axis=1)])
+        for each in outcome.residuals.slide
+    )
+    shifts = ratio(pull, information) - ratio(pull.sum(axis=0), information.sum(axis=0))
+    explained, size = np.sum(information * shifts**2) / outcome.dispersion, np.hypot(*np.ptp(shifts, axis=0))
+    if explained < chi_square_threshold(TO_ACCUSE, 2 * (_PARTS - 1), _LOOKS) or size < _SLIDE:
+        return None
+    return (
+        f"The image slides on the camera, by at least {size:.1g} pixels over the run. That blurs the speckles, "
+        "and "
+        "what the model then misses passes for sky. Register the frames before the import, or split the run."
+    )
 
 
 def _changing_exposure(outcome: Outcome) -> str | None:
@@ -83,10 +115,12 @@ def _wrong_jacobian(outcome: Outcome) -> str | None:
     if missed < outcome.error:
         return None
     return (
-        f"The Jacobian misses {missed:.2g} photons of starlight, {missed / (outcome.dither + missed):.1%} of "
-        "the dither's. It is likely outdated or misregistered: measure it again, or give --actuator-mask so "
-        "that the mirrors' registration is fitted. Else check the flat field, or give --wavelengths if the "
-        "light spans a band."
+        f"There are {missed:.2g} photons of unexplained starlight, {missed / (outcome.dither + missed):.1%} of "
+        "the "
+        "dither's: the field does not follow the commands as the Jacobian says. The counts cannot tell why. "
+        "Check "
+        "for an outdated Jacobian, the mirrors' registration (--actuator-mask), the step of their driver, or a "
+        "band (--wavelengths)."
     )
 
 
@@ -106,7 +140,7 @@ def _shared_pattern(outcome: Outcome) -> str | None:
     if abs(pattern.mean()) > 0.4 * np.sqrt(np.mean(pattern**2)):
         return _glow(f"by {size:.1f} times the photon noise")
     return (
-        f"The pixels share a pattern that changes in time and that the model lacks, at {size:.1f} times the "
+        f"The pixels share an unexplained pattern that changes in time, at {size:.1f} times the "
         "photon noise. Check for an undeclared band (--wavelengths), rolls (--roll) or jitter (--jitter), or "
         "a jump of the optics."
     )

@@ -92,6 +92,19 @@ def import_history(options: ImportOptions, output: Path) -> dict[str, np.ndarray
 
 def _detector(options: ImportOptions, order: PixelOrder, transposed: bool) -> dict[str, Any]:
     """The datasets that describe it."""
+    if options.threshold:
+        if options.efficiency is None:
+            # The gain register gives one electron an exponential distribution, whose mean is 1 here.
+            options = replace(options, efficiency=float(np.mean(np.exp(-_cut(options)))))
+            log.info(
+                f"The threshold passes {options.efficiency:.1%} of the electrons. --efficiency overrides that."
+            )
+            if np.ptp(_cut(options)) > 0.01:
+                log.warning(
+                    "The threshold's loss differs between the frames by over 1%. Import each gain's frames "
+                    "apart."
+                )
+        options = replace(options, threshold=None, read_noise=None, counting_reads=1)
     given: dict[str, Any] = {
         name: _per_pixel(getattr(options, name), flag(name), order, transposed)
         for name in ("dark_current", "read_noise", "saturation")
@@ -115,6 +128,17 @@ def _detector(options: ImportOptions, order: PixelOrder, transposed: bool) -> di
     return given | {f"detector/{name}": value for name, value in described.items() if value is not None}
 
 
+def _cut(options: ImportOptions) -> np.ndarray:
+    """(T, 1) or (1, 1): --threshold in photoelectrons."""
+    noise: Any = options.read_noise
+    if (
+        noise is None
+        or (noise := noise if isinstance(noise, np.ndarray) else number_or_array(noise).values).ndim > 1
+    ):
+        raise InputError("--threshold is in read noises. Give --read-noise as one number, in photoelectrons.")
+    return np.reshape(noise * options.threshold, (-1, 1))
+
+
 def _photons(
     options: ImportOptions,
     counts: Source,
@@ -125,8 +149,8 @@ def _photons(
 ) -> np.ndarray:
     """(T, N)."""
     photons = order.frames(counts, axes).astype(float) * (options.photons_per_intensity or 1.0)
-    if options.counts_scale:
-        scale = per_frame(options.counts_scale, "--counts-scale", options.counts, len(photons))
+    if options.counts_scale is not None:
+        scale = per_frame(options.counts_scale, "counts_scale", options.counts, len(photons))
         if not (np.isfinite(scale) & (scale > 0)).all():
             raise InputError(
                 f"--counts-scale {options.counts_scale} must be finite and above 0 in every frame."
@@ -134,6 +158,8 @@ def _photons(
         photons *= scale[:, None]
     if options.dark_subtracted:
         photons += np.reshape(exposure, (-1, 1)) * datasets["dark_current"] * (options.efficiency or 1)
+    if options.threshold:
+        photons = np.where(np.isnan(photons), np.nan, photons > _cut(options))
     if options.quality:
         photons[_flagged(open_source(options.quality), counts, axes, order)] = np.nan
     if options.counting_reads:
@@ -183,8 +209,12 @@ def _match(
     return readings
 
 
-def _per_pixel(text: str, name: str, order: PixelOrder, transposed: bool, gaps: bool = False) -> np.ndarray:
+def _per_pixel(
+    text: str | np.ndarray, name: str, order: PixelOrder, transposed: bool, gaps: bool = False
+) -> np.ndarray:
     """With `gaps` it may be NaN."""
+    if isinstance(text, np.ndarray):
+        return text.reshape(())
     source = number_or_array(text)
     values = source.values.reshape(()) if source.values.size == 1 else order.single(source, transposed)
     if np.iscomplexobj(values) or not (np.isfinite(values) & (values >= 0) | gaps & np.isnan(values)).all():

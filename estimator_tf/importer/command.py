@@ -1,5 +1,6 @@
 """The `hcil-estimate import` command."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import click
 
 from estimator_tf.importer.assemble import import_history, input_files
 from estimator_tf.importer.axes import COMMANDS_AXES, COUNTS_AXES, JACOBIAN_AXES
+from estimator_tf.importer.instruments import INSTRUMENTS
 from estimator_tf.importer.options import ImportOptions
 from estimator_tf.methods import require_geometry
 from hcil_sim.core.console import force_option, log
@@ -48,6 +50,7 @@ _PER_FRAME = "X|SRC|header:KEY"
 @click.option(
     "--band", type=(int, int), default=(1, 1), metavar="K COUNT", help="Take band K of the Jacobian's."
 )
+@click.option("--band-scale", metavar="S1,S2,...|SRC", help="Factor on the Jacobian in each of --wavelengths.")
 @click.option("--counts-axes", type=click.Choice(COUNTS_AXES), help="t frame, n pixel, y row, x column.")
 @click.option("--commands-axes", type=click.Choice(COMMANDS_AXES), help="a actuator, m mirror.")
 @click.option("--jacobian-axes", type=click.Choice(JACOBIAN_AXES), help="c re/im, l wavelength.")
@@ -79,6 +82,12 @@ _PER_FRAME = "X|SRC|header:KEY"
 @click.option("--position-angle", metavar=_PER_FRAME, help="Degrees east of north toward which the rows rise.")
 @click.option("--plate-scale", type=float, metavar="X", help="Arcseconds per pixel.")
 @click.option("--throughput", metavar="X|SRC", help="The share of a planet's light that passes, per pixel.")
+@click.option("--threshold", type=float, metavar="X", help="Count a photon where a frame passes X read noises.")
+@click.option(
+    "--instrument",
+    type=click.Choice(list(INSTRUMENTS)),
+    help="Take all that its files say, but for the options given.",
+)
 @force_option
 def import_command(output: Path, force: bool, **flags: Any) -> None:
     """Make a history from npy, npz, FITS, MATLAB, HDF5 or text arrays.
@@ -91,6 +100,8 @@ def import_command(output: Path, force: bool, **flags: Any) -> None:
     require_writable(output, force, input_files(options))
     from estimator_tf.diagnostics.diagnosis import better_layouts, diagnose
 
+    if options.instrument:
+        options = replace(options, **INSTRUMENTS[options.instrument](options))
     rivals = import_history(options, output)
     with History(output) as history:
         warnings = list(better_layouts(history, rivals)) or diagnose(history).warnings

@@ -10,12 +10,15 @@ from hcil_sim.core.conditions import check_wavelengths
 from hcil_sim.core.errors import InputError
 
 
-def load_wavelengths(text: str) -> np.ndarray:
+def _listed(text: str) -> np.ndarray:
     try:
-        values = np.array([float(word) for word in text.split(",")])
+        return np.array([float(word) for word in text.split(",")])
     except ValueError:
-        values = number_or_array(text).values.ravel().real.astype(float)
-    return check_wavelengths(values, "--")
+        return number_or_array(text).values.ravel().real.astype(float)
+
+
+def load_wavelengths(text: str) -> np.ndarray:
+    return check_wavelengths(_listed(text), "--")
 
 
 def joined_jacobian(
@@ -32,6 +35,10 @@ def joined_jacobian(
         if scale.shape not in ((), jacobian.shape[-1:]) or not np.isfinite(scale).all():
             raise InputError(f"--jacobian-scale must be one finite number, or {jacobian.shape[-1]} of them.")
         jacobian = jacobian * scale
+    if options.band_scale:
+        if len(factors := _listed(options.band_scale)) != len(jacobian) or not np.isfinite(factors).all():
+            raise InputError(f"--band-scale must be {len(jacobian)} finite number(s), one for each wavelength.")
+        jacobian = jacobian * factors[:, None, None]
     return jacobian.astype(np.complex64)
 
 

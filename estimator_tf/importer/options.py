@@ -8,7 +8,10 @@ from hcil_sim.core.errors import InputError
 
 @dataclass(frozen=True)
 class ImportOptions:
-    """The flags of `hcil-estimate import`, under the same names. Text is a SRC, or for some a number."""
+    """The flags of `hcil-estimate import`, under the same names. Text is a SRC, or for some a number.
+
+    An instrument may fill in arrays.
+    """
 
     counts: str
     commands: tuple[str, ...]
@@ -51,6 +54,9 @@ class ImportOptions:
     throughput: str | None = None
     plate_scale: float | None = None
     efficiency: float | None = None
+    threshold: float | None = None
+    band_scale: str | None = None
+    instrument: str | None = None
 
     def __post_init__(self) -> None:
         for name in (
@@ -59,6 +65,7 @@ class ImportOptions:
             "unit_exposure",
             "counting_reads",
             "plate_scale",
+            "threshold",
         ):
             if getattr(self, name) is not None and not 0 < getattr(self, name) < math.inf:
                 raise InputError(f"{flag(name)} is {getattr(self, name)}. Give a positive number.")
@@ -68,7 +75,14 @@ class ImportOptions:
             raise InputError("--band takes K and COUNT, with K from 1 to COUNT.")
         if self.wavelengths and self.band != (1, 1):
             raise InputError("--wavelengths keeps all bands and --band takes one. Give only one of them.")
-        if self.roll and self.position_angle:
+        if self.threshold and (
+            self.dark_subtracted or self.excess_noise or self.saturation or self.counting_reads
+        ):
+            raise InputError(
+                "--threshold makes one thresholded read of each raw frame. Leave out --dark-subtracted, "
+                "--excess-noise, --saturation and --counting-reads."
+            )
+        if self.roll is not None and self.position_angle is not None:
             raise InputError("--position-angle is minus --roll. Give only one of them.")
         if self.unit_exposure and self.exposure is None:
             raise InputError("--unit-exposure is the unit of --exposure. Give that too.")
@@ -90,9 +104,11 @@ class ImportOptions:
         single = (self.counts, self.dark_current, self.mask, self.read_noise, self.quality, self.jacobian_scale)
         many = (*self.commands, *self.jacobian, *self.actuator_mask, *self.dark_hole_setting)
         more = (self.wavelengths, self.exposure, self.flux, self.roll, self.reference, self.counts_scale)
-        newer = (self.time, self.position_angle, self.passband, self.flat, self.throughput)
+        newer = (self.time, self.position_angle, self.passband, self.flat, self.throughput, self.band_scale)
         return [
-            text for text in (*single, *newer, self.psf, *many, *more, self.saturation, *self.jitter) if text
+            text
+            for text in (*single, *newer, self.psf, *many, *more, self.saturation, *self.jitter)
+            if isinstance(text, str)
         ]
 
 

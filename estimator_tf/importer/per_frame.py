@@ -17,10 +17,12 @@ from hcil_sim.core.units import factor, in_our_unit
 _TIMES = ("time", "t", "mjd", "utc", "jd", "date", "timestamp")
 
 
-def per_frame(text: str, name: str, counts: str, frames: int) -> np.ndarray:
+def per_frame(text: str | np.ndarray, name: str, counts: str, frames: int) -> np.ndarray:
     """(T,) values of the option `name`, or (T, J) for those that have columns."""
     columns = name in WITH_COLUMNS
-    if text.startswith("header:"):
+    if isinstance(text, np.ndarray):
+        values = text
+    elif text.startswith("header:"):
         paths, unit, _ = locate(counts)
         values = np.array(
             [value for path in paths for value in read_header(path, unit, text.partition(":")[2])]
@@ -80,8 +82,13 @@ def frame_datasets(options: ImportOptions, frames: int, bands: int) -> dict[str,
         for name in PER_FRAME
         if name != "jitter" and getattr(options, name) is not None
     }
-    if options.jitter:
-        telemetry = np.hstack([per_frame(text, "jitter", options.counts, frames) for text in options.jitter])
+    if len(options.jitter):
+        telemetry = np.hstack(
+            [
+                per_frame(text, "jitter", options.counts, frames)
+                for text in ([options.jitter] if isinstance(options.jitter, np.ndarray) else options.jitter)
+            ]
+        )
         given["jitter"] = telemetry[:, 0] if telemetry.shape[1] == 1 else telemetry
     conditions = check_conditions(given, frames, bands=bands)
     if "exposure" in given:

@@ -17,6 +17,7 @@ from estimator_tf.low_rank.model.state import State
 from estimator_tf.low_rank.terms.gain import gain_faults
 from estimator_tf.low_rank.terms.term import Light, Round
 from estimator_tf.low_rank.uncertainty.field_errors import fitted_light
+from estimator_tf.low_rank.uncertainty.misfit import with_misfit
 from estimator_tf.low_rank.uncertainty.missed_light import find_missed_light
 from estimator_tf.low_rank.uncertainty.posterior import SkyPosterior, less_missed, sky_posterior
 from estimator_tf.record import labelled
@@ -41,7 +42,7 @@ class JointEstimate(NamedTuple):
         """The (T + 1, L, n) open-loop field, some pixels at a time. Row 0 repeats row 1."""
         problem, state = self.last.problem, self.last.state
         observation, values = problem.observation, state.values
-        control = observation.coefficients(problem.response(state))
+        control = problem.coefficients(state, problem.response(state))
         for term in problem.terms:
             control = term.commanded(state, control)
         coefficients = (values["coefficients"] - control).T
@@ -82,6 +83,7 @@ def _conclude(fit: Fit) -> JointEstimate:
     dither = np.trace(observation.dither, axis1=1, axis2=2)
     missed = find_missed_light(residuals, dither, state.weights == 1, state.spread.intensity)
     light = less_missed(observation, fitted_light(now, *polish(problem, state)), missed)
+    light = with_misfit(now, light, residuals)
     for term in problem.terms:
         light, found = term.conclude(now, light)
         findings.append(found)

@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import h5py
 import numpy as np
@@ -52,6 +52,16 @@ def read_header(path: Path, name: str | None, key: str) -> list[float]:
         from hcil_sim.core.fits_arrays import read_keyword
 
         return read_keyword(path, name, key)
+
+
+def read_headers(path: Path) -> dict[str, Any]:
+    """The keywords of a FITS file's primary header and first extension."""
+    with _reading(path):
+        if not _signature(path).startswith(_FITS):
+            raise InputError(f"{path} is not FITS, and so has no headers to read. Leave out --instrument.")
+        from hcil_sim.core.fits_arrays import read_cards
+
+        return read_cards(path)
 
 
 @contextmanager

@@ -108,6 +108,11 @@ def _read_frames(path: Path, indices: list[int], part: slice) -> np.ndarray:
         return np.stack([_values(units[index], slice(None)) for index in indices[part]])
 
 
+def read_cards(path: Path) -> dict[str, Any]:
+    with _open(path) as units:
+        return {key: value for unit in units[:2] for key, value in unit.header.items()}
+
+
 def read_keyword(path: Path, name: str | None, key: str) -> list[float]:
     """A number for each image that `name` means, from its header or else the primary one."""
     with _open(path) as units:

@@ -79,6 +79,16 @@ def in_quadrature(fields: np.ndarray, phases: np.ndarray) -> np.ndarray:
     return np.concatenate([-phases * imaginary, phases * real], axis=1)
 
 
+def lagging(series: np.ndarray, lag: float) -> np.ndarray:
+    """(T, ...) as mirrors follow them that leave this share of the way to each command for the next frame."""
+    if not lag:
+        return series
+    shapes = series.copy()
+    for shape, last in zip(shapes[1:], shapes):
+        shape += lag * (last - shape)
+    return shapes
+
+
 def expand(fields: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """(N, 2L, ...) combinations of (N, 2L, K) fields with (K, ...) coefficients."""
     flat = fields.reshape(-1, fields.shape[-1]) @ coefficients.astype(np.float32, copy=False)

@@ -53,12 +53,21 @@ def pixel_posterior(problem: Problem, at: Measured) -> Round:
     starlight = np.einsum("j,njk,k->n", flux, fisher[:, : len(flux), : len(flux)], flux)
     static = slice(len(flux), len(flux) + state.values["static"].shape[1])
     fisher[:, static, static] += 4 * starlight[:, None, None] * state.spread.covariance
-    owned = [(part.shared.rows, part.own) for part in rows if part.own is not None]
-    own = np.zeros((len(fisher), *[max(place.stop for place, _ in owned)] * 2))
-    for place, covariance in owned:
-        own[:, place, place] = covariance
-    pixels = Schur(fisher, len(flux), own, [part.shared for part in rows[::-1]])
-    return Round(problem, at, pixels, np.hstack([part.values for part in rows]), list(owners[::-1]))
+    values = np.zeros((len(fisher), fisher.shape[1] - len(flux)))
+    owned = [part for part in rows if part.own is not None]
+    own = np.zeros((len(fisher), *[max(part.shared.rows.stop for part in owned)] * 2))
+    for part in rows:
+        values[:, part.shared.rows] += part.values
+    for part in owned:
+        own[:, part.shared.rows, part.shared.rows] = part.own
+    shared = [(name, part.shared) for name, part in zip(owners, rows) if len(part.shared.variances)][::-1]
+    return Round(
+        problem,
+        at,
+        Schur(fisher, len(flux), own, [part for _, part in shared]),
+        values,
+        [name for name, _ in shared],
+    )
 
 
 def pixel_step(now: Round) -> Step:

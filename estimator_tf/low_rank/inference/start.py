@@ -15,6 +15,7 @@ def first_state(problem: Problem) -> State:
     values = {
         "coefficients": observation.control,
         "local": np.zeros((pixels, depth, observation.slow.shape[1]), np.float32),
+        "pixel_gain": np.zeros(pixels),
         "static": np.zeros((pixels, depth)),
         "intensity": np.pad(
             survey.levels / 2, ((0, 0), (0, len(observation.carriers.flux) - observation.carriers.views))

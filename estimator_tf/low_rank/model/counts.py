@@ -1,12 +1,12 @@
 """The expected counts in one block of frames.
 
-    F(t) = s + B c(t) + ρ ψ(t)
+    F(t) = s + γ (B c(t) + ρ ψ(t))
     μ(t) = exposure(t) · (β φ(t) + flux(t) · (Fᵗ W(t) F + κ(t) tr W(t) P))
 
-s is the static field. B spans the Jacobian, and c holds the commands' and the drift's coefficients in it.
-ρ is each pixel's own walk, on slow functions ψ. β is the incoherent light, on the functions of time φ.
-κ P is the covariance that the moving unknowns' uncertainty gives F. W holds the filter's passband, which the
-dark current in β does not pass through. Fields are (N, 2L, t).
+s is the static field, and γ each pixel's own gain. B spans the Jacobian, and c holds the commands' and the
+drift's coefficients in it. ρ is each pixel's own walk, on slow functions ψ. β is the incoherent light, on the
+functions of time φ. κ P is the covariance that the moving unknowns' uncertainty gives F. W holds the filter's
+passband, which the dark current in β does not pass through. Fields are (N, 2L, t).
 """
 
 from typing import NamedTuple
@@ -66,6 +66,8 @@ class Pixels(NamedTuple):
     """(N, 1) factor on the pixel's cost: 1, or less where its residuals are too large for the detector's
     noise.
     """
+    gain: Array | None = None
+    """(N, 1) γ, if it is not 1."""
 
 
 class Frames(NamedTuple):
@@ -118,6 +120,8 @@ class Model:
         if pixels.local is not None:
             moving = moving + xp.product(flat(pixels.local), xp.swap(block.slow))
         self.moving = xp.reshape(moving, (*pixels.static.shape, -1))
+        if pixels.gain is not None:
+            self.moving = self.moving * pixels.gain[..., None]
         """F − s."""
         self.field = pixels.static[..., None] + self.moving
         self._passband, self.passed = block.passband, self.filtered(self.field, block.passband)

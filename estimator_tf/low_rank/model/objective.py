@@ -91,6 +91,7 @@ def measure(instrument: Instrument, block: Block, pixels: Pixels, frames: Frames
     )
     if not moving:
         return sums, None
+    by_field = by_field if pixels.gain is None else by_field * pixels.gain[..., None]
     return sums, MovingSums(
         xp.product(xp.swap(flat(by_field)), flat(instrument.fields)),
         4

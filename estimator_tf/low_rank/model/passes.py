@@ -134,6 +134,7 @@ class Passes:
             _single(values["local"]) if values["local"].any() else None,
             tuple(Belief(_single(self.light(state, each)), _single(each.covariance)) for each in spreads),
             _single(state.weights[:, None]),
+            _single(np.exp(values["pixel_gain"][:, None])) if values["pixel_gain"].any() else None,
         )
 
         def frames(index: int) -> tuple[int, Frames]:

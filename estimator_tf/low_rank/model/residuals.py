@@ -44,6 +44,9 @@ class Residuals(NamedTuple):
     """(5, N) normal equations of each pixel's excess variance; see `missed_light`."""
     levels: np.ndarray
     """(3, bins) by predicted level: sums of the relative residual times its information, of that, and of 1."""
+    slide: np.ndarray
+    """(2, 2, T) the evidence and the information on a shift of each frame's image, along its rows and columns.
+    """
     stretches: np.ndarray
     """(S, N) residuals summed over stretches of frames, in units of their noise."""
     wild: np.ndarray
@@ -55,7 +58,7 @@ class Residuals(NamedTuple):
 
 
 def _block_sums(instrument: Instrument, block: Block, shared: Any, frames: Any) -> dict[str, Any]:
-    pixels, doubts, (limit, usual) = shared
+    pixels, doubts, (limit, usual, neighbours) = shared
     tiles = in_tiles(sample_residuals, instrument, block, pixels, frames, doubts)
     mean, cost, score, weight, squares, excess, beat, predicted, surprise, followed = map(
         np.concatenate, zip(*tiles)
@@ -96,9 +99,29 @@ def _block_sums(instrument: Instrument, block: Block, shared: Any, frames: Any) 
             [v.reshape(len(v), -1, _SHORTEST_STRETCH).sum(axis=2).T for v in (-score, weight)]
         ),
         "wild": np.flatnonzero(wild.T),
+        "slide": _slide(fast, score, weight, neighbours),
         "wild_pull": wild_pull,
         "absorbed": np.vdot(followed, seen),
     }
+
+
+def _neighbours(mask: np.ndarray | None) -> list[np.ndarray]:
+    """For each axis, the (3, n) pixels that have a neighbour on both sides, and those neighbours."""
+    if mask is None:
+        return [np.zeros((3, 0), int)] * 2
+    index = np.pad(np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1), 1, constant_values=-1)
+    rows = (np.array([np.roll(index, step, axis)[index >= 0] for step in (0, 1, -1)]) for axis in (0, 1))
+    return [each[:, (each >= 0).all(axis=0)] for each in rows]
+
+
+def _slide(fast: np.ndarray, score: np.ndarray, weight: np.ndarray, neighbours: list[np.ndarray]) -> np.ndarray:
+    """Only the dither's speckles can show a shift. The drift mimics that of the rest."""
+    slopes = ((own, (fast[before] - fast[after]) / 2) for own, before, after in neighbours)
+    sums = [
+        (-np.einsum("nt,nt->t", score[own], s), np.einsum("nt,nt,nt->t", weight[own], s, s))
+        for own, s in slopes
+    ]
+    return np.swapaxes(sums, 0, 1)
 
 
 def gather_residuals(observation: Observation, passes: Passes, fit: Measured, posterior: Schur) -> Residuals:
@@ -118,8 +141,9 @@ def gather_residuals(observation: Observation, passes: Passes, fit: Measured, po
     by_frame, excess, levels, wild = [], np.zeros((5, history.pixels)), np.zeros((3, _LEVELS)), []
     light_covariance = (posterior.free_covariance / fit.dispersion).astype(np.float32)
     leverage = np.array(posterior.freedom.sum() / fit.sums.samples.sum(), np.float32)
+    slide = []
     absorbed, pull = 0.0, np.zeros(light_covariance.shape[:2])
-    more = Doubts(shape, light_covariance, leverage), (limit, usual)
+    more = Doubts(shape, light_covariance, leverage), (limit, usual, _neighbours(history.sky.mask))
     for block, sums in passes.sweep(_block_sums, fit.state, fit.state.spread, *more):
         by_frame.append(sums["frames"][:, : block.stop - block.start])
         excess, levels, pull = excess + sums["excess"], levels + sums["levels"], pull + sums["wild_pull"]
@@ -127,10 +151,18 @@ def gather_residuals(observation: Observation, passes: Passes, fit: Measured, po
         for row, part in zip(rows, sums["stretches"].swapaxes(0, 1)):
             stretches[:, row] += part
         absorbed += float(sums["absorbed"])
+        slide.append(sums["slide"][..., : block.stop - block.start])
         wild.append(sums["wild"] + block.start * history.pixels)
     patterns = ratio(stretches[0], np.sqrt(np.maximum(stretches[1], 0)))[stretches[1].any(axis=1)]
     moves = np.sqrt(np.abs(np.einsum("nj,njk,nk->n", pull, light_covariance, pull)) / fit.dispersion)
     frame_sums = FrameSums(*np.concatenate(by_frame, axis=1).astype(float))
     return Residuals(
-        frame_sums, excess, levels, patterns, np.concatenate(wild), moves, absorbed / frame_sums.samples.sum()
+        frame_sums,
+        excess,
+        levels,
+        np.concatenate(slide, axis=-1),
+        patterns,
+        np.concatenate(wild),
+        moves,
+        absorbed / frame_sums.samples.sum(),
     )

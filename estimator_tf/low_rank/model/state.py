@@ -51,10 +51,10 @@ class Progress(NamedTuple):
 
 class State(NamedTuple):
     values: Mapping[str, np.ndarray]
-    """Each term's unknowns, and the four sums of them that the model reads:
+    """Each term's unknowns, and the five sums of them that the model reads:
 
-    `coefficients` (T, K) c; `local` (N, 2L, R) ρ; `static` (N, 2L) s; and `intensity` (N, J), which is
-    β + |s|² + tr P. The counts fix that sum, so it stays as it is while s and P change.
+    `coefficients` (T, K) c; `local` (N, 2L, R) ρ; `pixel_gain` (N,) log γ; `static` (N, 2L) s; and `intensity`
+    (N, J), which is β + |s|² + tr P. The counts fix that sum, so it stays as it is while s and P change.
     """
     priors: Mapping[str, Any]
     """Each term's learned scales, by its name."""

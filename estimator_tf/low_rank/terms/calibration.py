@@ -103,7 +103,9 @@ class Calibration(Term):
         """What a change does to the state's values, and how far the static field's prior rises with it."""
         observation, state, size = self.observation, now.state, len(now.walks.information)
         values, changes, rise = state.values[self.name], {self.name: change}, 0.0
-        moved = observation.coefficients(self._response(values + change, state) - self._response(values, state))
+        moved = now.problem.coefficients(
+            state, self._response(values + change, state) - self._response(values, state)
+        )
         moved = observation.centred(moved)
         # The drift has so far stood in for the slow part of this change.
         slow = -observation.centred(slow_part(moved[:, :size], observation.weights, _MEMORY))

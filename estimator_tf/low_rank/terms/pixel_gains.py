@@ -1,47 +1,94 @@
-"""A gain on each pixel's own moving field, as under a poor flat field, with one learned variance.
+"""Each pixel's response γ² to light, as under a flat field that nobody declared, stepped with the pixels.
 
-It is fitted once, at the end, and only if the pixels ask for it.
+The dither shows it as a gain γ on the pixel's moving field. Its prior is one learned variance of log γ, which
+is zero until the pixels ask for it.
 """
+
+from typing import Any
 
 import numpy as np
 
-from estimator_tf.low_rank.terms.term import Findings, Light, Round, Term, pixel_gradient
+from estimator_tf.low_rank.model.state import State
+from estimator_tf.low_rank.numerics.schur import Shared, Solution
+from estimator_tf.low_rank.terms.gain import Gain
+from estimator_tf.low_rank.terms.term import Findings, Light, Round, Rows, Step, Term, pixel_gradient
+from hcil_sim.core.bundle import Bundle
+from hcil_sim.core.console import log
 from hcil_sim.core.scales import floored, ratio
 from hcil_sim.core.significance import TO_CORRECT, threshold
+
+_MOST_VARIANCE = 0.15**2
+"""A response that is off by more than 30% in a usual pixel is no flat field."""
 
 
 class PixelGains(Term):
     name = "pixel_gains"
 
-    def conclude(self, now: Round, light: Light) -> tuple[Light, Findings]:
-        usable, (evidence, information, slope) = self.observation.survey.usable, _evidence(now)
+    def start(self, values: Bundle) -> tuple[Bundle, Any]:
+        return {}, 0.0
+
+    def in_use(self, state: State) -> tuple[bool, ...]:
+        return (bool(state.priors[self.name]),)
+
+    def rows(self, state: State) -> list[Rows]:
+        if not (variance := state.priors[self.name]):
+            return []
+        pixels, row = state.values["static"].shape
+        alone = Shared(slice(row, row + 1), np.zeros((pixels, 1, 0), np.float32), np.zeros(0))
+        return [Rows(state.values["pixel_gain"][:, None], alone, np.full((pixels, 1, 1), variance))]
+
+    def pixel_step(self, now: Round, solution: Solution, step: Step) -> Step:
+        state, variance, row = now.state, now.state.priors[self.name], now.state.values["static"].shape[1]
+        if not variance:
+            found = (
+                self._first_variance(now)
+                if state.progress.steady_rounds > 1 and not state.progress.settled
+                else 0.0
+            )
+            return step.joined({}, 0.0, pixel_gains=min(found, _MOST_VARIANCE))
+        change = solution.change[:, row] - solution.shared[now.parts(Gain.name)[0][1]]
+        new = state.values["pixel_gain"] + change
+        freedom = np.sum(1 - now.pixels.own_covariance[:, row, row] / variance)
+        likeliest = np.clip(ratio(new @ new, freedom), variance / 4, min(4 * variance, _MOST_VARIANCE))
+        return step.joined({"pixel_gain": change}, float(new @ change / variance), pixel_gains=float(likeliest))
+
+    def _first_variance(self, now: Round) -> float:
+        """By moments, with each pixel's β and s free; 0 unless it is significant."""
+        static, usable = now.state.values["static"], self.observation.survey.usable
+        size = static.shape[1] + 1
+        reduced, loose = now.pixels.reduced[:, :size, :size], np.eye(size - 1) / floored(np.mean(static**2))
+        follows = -np.linalg.solve(reduced[:, :-1, :-1] + loose, reduced[:, :-1, -1:])
+        change = np.concatenate([follows, np.ones((len(static), 1, 1))], axis=1)
+        moves = np.concatenate([-now.pixels.lever[..., :size] @ change, change], axis=1)[..., 0]
+        evidence = np.sum(pixel_gradient(now.at)[:, : moves.shape[1]] * moves, axis=1)
+        information = (change.swapaxes(1, 2) @ reduced @ change).ravel()
+        evidence -= information * ratio(evidence.sum(), information.sum())  # The overall gain takes that.
         # Weighing by rank keeps a few bright pixels from deciding for all.
         weights = ratio(usable, (information + np.median(information[usable])) ** 2)
-        excess = weights @ (evidence**2 - information)
-        if not excess > threshold(TO_CORRECT) * np.sqrt(2 * np.sum((weights * information) ** 2)):
+        excess, noise = weights @ (evidence**2 - information), np.sqrt(2 * np.sum((weights * information) ** 2))
+        return float(excess / (weights @ information**2)) if excess > threshold(TO_CORRECT) * noise else 0.0
+
+    def conclude(self, now: Round, light: Light) -> tuple[Light, Findings]:
+        """The sky has passed through the same response."""
+        if not (variance := now.state.priors[self.name]):
             return light, Findings()
-        variance = excess / (weights @ information**2)
-        left = 1 / (information + 1 / variance)
-        gains = left * evidence
-        errors = slope * np.sqrt(left)[:, None]
-        return light._replace(
-            mean=light.mean + slope * gains[:, None],
-            own=light.own + errors[:, :, None] * errors[:, None],
-            inferred=light.inferred + errors[:, 0] ** 2,
-            missed=light.missed + float(np.sqrt(variance) * np.median(np.abs(slope[usable, 0]))),
-        ), Findings()
-
-
-def _evidence(now: Round) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """With each pixel's β and s free: the (N,) evidence and information, and β's (N, J) slope."""
-    static, reduced = now.state.values["static"], now.pixels.reduced
-    size = static.shape[1] + 1
-    reduced = reduced[:, :size, :size]
-    loose = np.eye(static.shape[1]) / floored(np.mean(static**2) + now.state.priors["static"].remainder[0])
-    follows = -np.linalg.solve(reduced[:, :-1, :-1] + loose, reduced[:, :-1, -1:])
-    change = np.concatenate([follows, np.ones((len(static), 1, 1))], axis=1)
-    light = -(now.pixels.lever[..., :size] @ change)[..., 0]
-    evidence = -np.sum(
-        pixel_gradient(now.at)[:, : light.shape[1] + size] * np.column_stack([light, change[..., 0]]), axis=1
-    )
-    return evidence, (change.swapaxes(1, 2) @ reduced @ change).ravel(), light
+        (history, carriers) = (self.observation.history, self.observation.carriers)
+        row = now.state.values["static"].shape[1]
+        response, errors = np.exp(2 * now.state.values["pixel_gain"]), now.pixels.own_covariance[:, row, row]
+        dark = np.outer(history.dark_current, np.arange(light.mean.shape[1]) < carriers.views)
+        sky, lever = (light.mean - dark) / response[:, None], now.pixels.lever[..., row]
+        whole = lever + 2 * sky
+        added = errors[:, None, None] * (
+            whole[:, :, None] * whole[:, None] - lever[:, :, None] * lever[:, None]
+        )
+        # A negative sky would make the errors cancel, and that is noise.
+        added *= np.all(np.diagonal(added, 0, 1, 2)[:, : carriers.views] >= 0, axis=1)[:, None, None]
+        log.info(
+            f"The pixels' response scatters by {2 * np.sqrt(variance):.1%}, which was fitted. --flat declares "
+            "it."
+        )
+        datasets = {
+            "calibration/response": response,
+            "calibration/response_sigma": 2 * response * np.sqrt(errors),
+        }
+        return light._replace(mean=dark + sky, own=light.own + added), Findings(datasets)

@@ -127,6 +127,10 @@ class Term:
         """The (K, A) response to the commands, as it changes it."""
         return response
 
+    def delayed(self, state: State, series: np.ndarray) -> np.ndarray:
+        """(T, k) as the mirrors follow a series of commands."""
+        return series
+
     def commanded(self, state: State, coefficients: np.ndarray) -> np.ndarray:
         """The commands' (T, K) coefficients, with what it adds to them in ways that change over the run."""
         return coefficients
@@ -161,6 +165,13 @@ class Problem(NamedTuple):
         for term in self.terms:
             response = term.response(state, response)
         return response
+
+    def coefficients(self, state: State, response: np.ndarray) -> np.ndarray:
+        """(T, K) of the commands under a (K, A) response, as the mirrors follow them."""
+        series = self.observation.coefficients(response)
+        for term in self.terms:
+            series = term.delayed(state, series)
+        return series
 
     def in_use(self, state: State) -> list[tuple[bool, ...]]:
         return [term.in_use(state) for term in self.terms]

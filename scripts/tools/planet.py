@@ -1,0 +1,79 @@
+"""The error of a planet's flux, and whether the stated one is true.
+
+Usage: planet RESULT...   Each is named NAME-SEED.*, beside its history NAME-SEED.h5. Runs of one name share a
+    row.
+"""
+
+import sys
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+
+import estimator_tf
+from estimator_tf.products.places import pixel_places
+from hcil_sim.scenario import Scene
+from tools.tables import markdown, span
+
+_PEAK = Scene().planet_peak
+_CLEAR, _INSIDE = 2.5, 0.8
+"""Empty places lie that many λ/D from the planet, with that share of their PSF in the dark hole."""
+
+
+class Score(NamedTuple):
+    true: float
+    stated: float
+    """Mean squares of the flux and of its error on empty sky, over a perfect coronagraph's."""
+    snr: float
+    pull: float
+    """Of the listed source at the planet's place; NaN if there is none."""
+    others: int
+    """Further sources above 5σ."""
+    warned: bool
+    scale: float
+
+
+def score(path: Path) -> Score:
+    result = estimator_tf.load(path)
+    with h5py.File(path.with_name(path.name.split(".")[0] + ".h5")) as history:
+        planet = history["truth/planet"][()]
+        sky = history["truth/incoherent"][()]
+        frames = len(history["counts"])
+    unit, scene = result.sky.resolution, result._detection.scene
+    pixels = pixel_places(result.sky)
+    place = np.average(pixels, weights=planet * (planet > planet.max() / 2)) if planet.any() else np.inf
+    power = (scene.images.sources(scene.template, pixels) ** 2).sum(axis=1)
+    empty = (power > _INSIDE * power.max()) & (np.abs(pixels - place) > _CLEAR * unit)
+    flux, error = result.photometry(pixels[empty].real / unit, pixels[empty].imag / unit)
+    perfect = np.median(sky) / frames / power[empty]
+    firm = [each for each in result.candidates() if each.snr >= 5]
+    found = [each for each in firm if abs(complex(each.x, each.y) - place / unit) < 0.3]
+    snr, pull = (found[0].snr, (found[0].flux - _PEAK) / found[0].flux_error) if found else (np.nan, np.nan)
+    true, stated = (float(np.mean(each**2 / perfect)) for each in (flux, error))
+    return Score(true, stated, snr, pull, len(firm) - len(found[:1]), bool(result.warnings), scene.scale)
+
+
+def row(name: str, scores: list[Score]) -> dict[str, object]:
+    true, stated = np.mean([each[:2] for each in scores], axis=0)
+    found = [each for each in scores if np.isfinite(each.snr)]
+    return {
+        "Runs of": name,
+        "Runs": len(scores),
+        "Time": float(true),
+        "True error over stated": f"{np.sqrt(true / stated):.2f}",
+        "Planets listed": len(found),
+        "Their S/N": span([each.snr for each in found], 1) if found else "",
+        "Flux error/σ": span([each.pull for each in found], 1) if found else "",
+        "Other 5σ sources": sum(each.others for each in scores),
+        "Scaled by the map": sum(each.scale > 1 for each in scores),
+        "Warned": sum(each.warned for each in scores),
+    }
+
+
+if __name__ == "__main__":
+    groups = defaultdict(list)
+    for path in map(Path, sys.argv[1:]):
+        groups[path.name.split(".")[0].rpartition("-")[0]].append(score(path))
+    print(markdown([row(name, scores) for name, scores in groups.items()]), end="")
