@@ -15,7 +15,7 @@ varied_name() { echo "vary_${1#*.}" | tr = @; }
 runaways() { [ -e "$RUNS/runaways-$1-$4.json" ] || queue tool runaways "${@:2}" "$RUNS/runaways-$1-$4.json"; }
 runaways hcil hcil 0.1 guarded "$RUNAWAY_SEEDS"
 runaways hcil hcil chosen joint $(((RUNAWAY_SEEDS * 3 + 9) / 10))
-for table in declared faults clean; do
+for table in declared faults hardware clean; do
     [ -e "$RUNS/table-$table.json" ] || queue tool conditions "$table" "$RUNS/table-$table.json" $SEEDS
 done
 [ -e "$RUNS/table-bound.json" ] || queue tool bound 1000 "$RUNS/table-bound.json" "$FIGURES/bound.png"

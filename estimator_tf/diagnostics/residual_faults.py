@@ -111,7 +111,7 @@ def _wrong_jacobian(outcome: Outcome) -> str | None:
     """What the dither does beyond the Jacobian's word shows as missed starlight, or as a field new in
     every frame.
     """
-    missed = outcome.missed + outcome.white_field
+    missed = max(outcome.missed, outcome.white_field)
     if missed < outcome.error:
         return None
     return (

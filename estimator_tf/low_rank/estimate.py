@@ -18,7 +18,7 @@ from estimator_tf.low_rank.terms.gain import gain_faults
 from estimator_tf.low_rank.terms.term import Light, Round
 from estimator_tf.low_rank.uncertainty.field_errors import fitted_light
 from estimator_tf.low_rank.uncertainty.misfit import with_misfit
-from estimator_tf.low_rank.uncertainty.missed_light import find_missed_light
+from estimator_tf.low_rank.uncertainty.missed_light import find_missed_light, with_white_field
 from estimator_tf.low_rank.uncertainty.posterior import SkyPosterior, less_missed, sky_posterior
 from estimator_tf.record import labelled
 from hcil_sim.core.bundle import Bundle
@@ -81,7 +81,9 @@ def _conclude(fit: Fit) -> JointEstimate:
     next(moving_steps(now))  # For the walks' posterior.
     observation, state, findings = problem.observation, now.state, []
     dither = np.trace(observation.dither, axis1=1, axis2=2)
-    missed = find_missed_light(residuals, dither, state.weights == 1, state.spread.intensity)
+    missed = with_white_field(
+        now, find_missed_light(residuals, dither, state.weights == 1, state.spread.intensity)
+    )
     light = less_missed(observation, fitted_light(now, *polish(problem, state)), missed)
     light = with_misfit(now, light, residuals)
     for term in problem.terms:

@@ -7,6 +7,7 @@ import json
 import logging
 import sys
 from collections.abc import Callable, Iterator, Mapping
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -166,6 +167,35 @@ _FAULTS: dict[str, tuple[tuple, Callable[..., tuple[Data, Data]]]] = {
 }
 
 
+_HARDWARE = {
+    "Mirrors' lag": ("control.mirror_lag", (0.1, 0.3, 0.6), "mirrors lag"),
+    "Driver's step, nm": ("control.mirror_step_nm", (0.015, 0.04, 0.1), "unexplained"),
+    "Flat field": ("detector.flat_scatter", (0.02, 0.05, 0.1), "unexplained"),
+    "Slide, pixels": ("detector.slide_columns", (0.2, 0.6, 1.5), "slides"),
+}
+"""Each fault's key, its sizes, and the words of a warning that is right about it."""
+
+
+def hardware(seeds: list[int]) -> Rows:
+    for (name, (key, sizes, cause)), light in product(_HARDWARE.items(), ("usual", "bright")):
+        row: dict[str, object] = {"Fault": name, "Light": light}
+        for title, size in zip(("Weak", "Medium", "Strong"), sizes):
+            found = score(observe(1, {**(_BRIGHT if light == "bright" else {}), key: size}))
+            false = sum(
+                each.snr >= 5 and abs(complex(each.x - 8, each.y)) > 0.5 for each in found.result.candidates()
+            )
+            said = (
+                "named"
+                if cause in " ".join(found.result.warnings)
+                else "warned"
+                if found.result.warnings
+                else "silent"
+            )
+            row[title] = f"{size}: {found.covered:.0f}%, {said}" + f", {false} false" * bool(false)
+            print(name, light, row[title], *found.result.warnings, sep="\n  ", flush=True)
+        yield row
+
+
 def faults(seeds: list[int]) -> Rows:
     for name, (strengths, make) in _FAULTS.items():
         row: dict[str, object] = {"Fault": name}
@@ -193,5 +223,5 @@ def clean(seeds: list[int]) -> Rows:
 
 if __name__ == "__main__":
     logging.getLogger("hcil").setLevel(logging.ERROR)
-    table = {"declared": declared, "faults": faults, "clean": clean}[sys.argv[1]]
+    table = {"declared": declared, "faults": faults, "hardware": hardware, "clean": clean}[sys.argv[1]]
     Path(sys.argv[2]).write_text(json.dumps(list(table([int(seed) for seed in sys.argv[3:]]))))

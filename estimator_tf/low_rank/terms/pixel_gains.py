@@ -91,4 +91,6 @@ class PixelGains(Term):
             "calibration/response": response,
             "calibration/response_sigma": 2 * response * np.sqrt(errors),
         }
-        return light._replace(mean=dark + sky, own=light.own + added), Findings(datasets)
+        return light._replace(
+            mean=dark + sky, own=light.own + added, instrumental=errors * lever[:, 0] ** 2 + added[:, 0, 0]
+        ), Findings(datasets)

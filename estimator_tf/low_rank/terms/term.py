@@ -87,6 +87,8 @@ class Light(NamedTuple):
     """(N,) the part of the variance that allows for missed starlight."""
     missed: float
     """The mean starlight that the model lacked, and that was taken out."""
+    instrumental: np.ndarray | float = 0.0
+    """(N,) the part of the first view's own variance that the instrument's calibration makes."""
 
     def plus(self, cause: Cause, *kernels: Kernel) -> "Light":
         return self._replace(shared=(*self.shared, *((cause, kernel) for kernel in kernels)))

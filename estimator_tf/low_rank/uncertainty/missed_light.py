@@ -9,8 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator_tf.low_rank.model.residuals import Residuals
+from estimator_tf.low_rank.terms.drift import Drift, white_intensity
+from estimator_tf.low_rank.terms.term import Round
+from hcil_sim.core.jacobian import expand
 from hcil_sim.core.scales import ratio
 from hcil_sim.core.significance import TO_EXTEND, threshold
+
+_SLIGHT = 0.05
+"""Of the photon noise. Less light is not worth the work."""
 
 
 class MissedLight(NamedTuple):
@@ -54,6 +60,30 @@ def find_missed_light(
         float(np.sqrt(share * scatter)),
         float(1 + found[1]),
     )
+
+
+def with_white_field(now: Round, missed: MissedLight) -> MissedLight:
+    """The same, or the light of a field in the span that is new in every frame, if that is more.
+
+    In bright light the walks absorb much of such a field's beat, so that the excess variance hides it. The
+    drift's spectrum shows it as a white floor beside the walks. The missed light lies between that floor and
+    what the smoother leaves of it. So it is taken as their mean, with half their difference for its error.
+    """
+    walks, fields = now.walks, now.problem.observation.drift_span.fields
+    root = np.diag(np.sqrt(walks.model.floor.white) * now.state.priors[Drift.name].sizes).astype(np.float32)
+    if white_intensity(now) < max(
+        missed.intensity, _SLIGHT * np.sqrt(np.median(now.pixels.free_covariance[:, 0, 0]))
+    ):
+        return missed
+    whole, left = (
+        expand(fields, each)
+        for each in (root, root - walks.directions * np.minimum(walks.variances, 1) @ walks.readout.T @ root)
+    )
+    most, least = np.einsum("nak,nak->n", whole, whole), np.einsum("nak,nak->n", whole, left)
+    light, error = (most + least) / 2, float(np.mean(most - least) / 2)
+    if not light.mean() > missed.intensity:
+        return missed
+    return missed._replace(shape=light / light.mean(), intensity=float(light.mean()), error=error)
 
 
 def _regress(normals: np.ndarray, rights: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -65,7 +65,7 @@ def sky_posterior(now: Round, light: Light) -> SkyPosterior:
     estimate, variance = np.sum(shares * mean[:, :views], axis=1), on_target(own) + np.sum(shared**2, axis=1)
     photons = on_target(now.pixels.free_covariance) / history.response**2
     others = sum(on_target(kernel.blocks()) for cause, kernel in light.shared if cause == Cause.INSTRUMENT)
-    others = others / history.response**2
+    others = (others + light.instrumental) / history.response**2
     if np.isnan(carriers.rolls[-1]):
         last, flux = views - 1, carriers.flux[views - 1]
         seen = (
