@@ -48,6 +48,10 @@ def test_the_tutorial(tmp_path, monkeypatch):
     assert (best.x, best.y, best.flux) == pytest.approx((5, 1, 0.3), abs=0.15)
     assert names["result"].warnings == [] and Path("planet.png").stat().st_size > 20_000
     assert 0.01 < np.median(names["limits"]) < 0.2
+    best = names["table"][0]
+    for name, wanted in (("separation", 15 * 0.0218), ("position_angle", 20), ("flux", 0.15)):
+        assert abs(best[name] - wanted) < 3 * best[f"{name}_error"] < wanted / 2
+    assert np.median(names["deeper"]) < np.median(names["visits"][0].contrast_curve()[1])
 
 
 def test_driving_a_bench(tmp_path, monkeypatch):

@@ -12,7 +12,6 @@ LOW_RANK = (
     "data",
     "model",
     "terms.term",
-    "uncertainty.allowances",
     "terms",
     "inference",
     "uncertainty",

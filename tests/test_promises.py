@@ -36,6 +36,18 @@ def test_history_format_2_opens_whole():
         np.testing.assert_array_equal(np.squeeze(values), np.squeeze(stored[name]), err_msg=name)
 
 
+def test_history_format_3_opens_whole():
+    stored = read(FIXTURES / "history-3.h5")
+    with History(FIXTURES / "history-3.h5") as history:
+        assert history.unread == [] and history.sky.north_up
+        np.testing.assert_array_equal(history.conditions.roll, -stored["position_angle"])
+        np.testing.assert_array_equal(history.conditions.time, stored["time"])
+        np.testing.assert_array_equal(history.conditions.passband, stored["passband"])
+        np.testing.assert_array_equal(history.response, stored["flat"] * stored["detector/efficiency"])
+        np.testing.assert_array_equal(history.sky.throughput, stored["throughput"])
+        assert history.sky.plate_scale == stored["plate_scale"]
+
+
 def test_a_result_with_views_opens_whole(tmp_path):
     result = estimator_tf.load(FIXTURES / "result-1-views.h5")
     result.save(tmp_path / "copy.h5")

@@ -11,10 +11,8 @@ from synthetic import MASK, PLANET_AT, estimate, observe, read
 
 
 def test_arrays_give_what_the_command_gives_and_survive_a_file(tmp_path):
-    result, command = (
-        estimator_tf.fit(observe(), save_field=True),
-        estimate(tmp_path, observe(), "low-rank", "--save-field"),
-    )
+    result = estimator_tf.fit(observe(), save_field=True)
+    command = estimate(tmp_path, observe(), "low-rank", "--save-field")
     result.save(tmp_path / "saved.h5")
     np.testing.assert_equal(
         read(tmp_path / "saved.h5") | {"history": "history.h5", "output": command["output"]}, command
@@ -67,3 +65,23 @@ def test_importing_loads_nothing_heavy():
         "import sys, estimator_tf, hcil_sim; print({'tensorflow', 'matplotlib', 'astropy'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_fit_leaves_tensorflow_and_blas_as_it_found_them():
+    code = """
+from concurrent.futures import ThreadPoolExecutor
+import os, numpy as np, scipy.linalg, estimator_tf, tensorflow as tf, threadpoolctl
+def settings():
+    threads = [each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"]
+    threads.append(tf.config.threading.get_intra_op_parallelism_threads())
+    return tf.get_logger().level, dict(os.environ), threads
+threadpoolctl.threadpool_limits(2)
+before, random = settings(), np.random.default_rng(0)
+commands, jacobian = random.normal(size=(64, 4)), random.normal(size=(8, 8)).view(complex)
+counts = random.poisson(1 + abs(commands @ jacobian.T) ** 2)
+data = {"counts": counts, "commands": commands, "jacobian": jacobian}
+with ThreadPoolExecutor() as pool:
+    list(pool.map(lambda method: estimator_tf.fit(data | {"dark_current": 1}, method), ["newton", "low-rank"]))
+print(settings() == before)
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "True"

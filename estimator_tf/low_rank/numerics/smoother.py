@@ -40,8 +40,8 @@ class WalkPosterior(NamedTuple):
     follow: Callable[[np.ndarray], np.ndarray]
     """(T, K) the part of some coefficients that the smoother would take for a walk."""
     error_along: Callable[[np.ndarray, np.ndarray], np.ndarray]
-    """(K, K) root of the covariance, summed over functions of unit norm whose priors are that many times
-    sizes².
+    """(K, K) root of the covariance, summed in given shares over functions of unit norm, each with a prior of a
+    given amount times sizes².
     """
     information: np.ndarray
     """(K, K) M, less what the walks absorb of a field that is new in every frame."""

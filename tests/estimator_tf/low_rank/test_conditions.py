@@ -29,7 +29,7 @@ def test_a_declared_condition_gives_honest_errors_and_a_hidden_one_those_or_a_wa
     )
     # The loop may lose a pixel that saturates, and the user must then be told.
     lost = np.any(np.mean(data["counts"] >= data.get("detector/saturation", np.inf), axis=0) > 0.5)
-    assert "Most samples are saturated" in " ".join(result.warnings) if lost else result.warnings == []
+    assert [line[:26] for line in result.warnings] == ["Most samples are saturated"] * bool(lost)
     assert data["format_version"] == 2
     assert 0.65 < pulls(result, data).std() < 1.25 and abs(np.median(pulls(result, data))) < 0.5
     assert result.datasets["field"].shape == data["ekf/field"].shape

@@ -49,7 +49,9 @@ def problem(described):
     """Unknowns, and a function from them to the model's inputs: 5 pixels, 2 wavelengths and 16 frames."""
     generator = np.random.default_rng(0)
     normal, root = generator.standard_normal, 0.1 * generator.standard_normal((5, 4, 4))
-    instrument = model.Instrument(*single(0.3 * normal((5, 4, 6))), camera(**described, pixels=5))
+    instrument = model.Instrument(
+        *single(0.3 * normal((5, 4, 6))), camera(**described, pixels=5), *single(np.full((5, 1), 0.2))
+    )
     counts = np.where(generator.random((5, 16)) < 0.1, np.nan, generator.integers(0, 6, (5, 16)))
     block = model.Block(
         *single(counts, *generator.uniform(0.5, 2, (2, 16)), generator.random((16, 2)), normal((16, 3)))

@@ -7,26 +7,88 @@ import pytest
 from scipy.fft import dct
 from scipy.linalg import block_diag
 
+from estimator_tf.low_rank.numerics.kernels import Beats, Linear, Squares, low_rank_root
 from estimator_tf.low_rank.numerics.linalg import inverse_root
 from estimator_tf.low_rank.numerics.process_noise import NoiseModel, learn_process_noise
 from estimator_tf.low_rank.numerics.schur import Schur, Shared
 from estimator_tf.low_rank.numerics.smoother import smooth_coefficients
-from estimator_tf.low_rank.numerics.walks import smooth
+from estimator_tf.low_rank.numerics.timeline import Timeline
+from estimator_tf.low_rank.numerics.walks import smooth, stiffness
+from estimator_tf.low_rank.terms.ghost import GhostPrior, given_ghost
 
 
-def test_the_smoother_matches_the_dense_posterior():
-    generator = np.random.default_rng(0)
-    weights = generator.uniform(0, 2, 30)
-    evidence = generator.standard_normal((30, 2))
-    steps = np.array([0.01, 3])
-    means, variances, _ = smooth(evidence, weights, steps)
-    differences = np.diff(np.eye(30), axis=0)
+def uneven(frames, generator):
+    """Intervals with a gap, and their walk's precision."""
+    intervals = generator.uniform(0.2, 2, frames - 1)
+    intervals[frames // 3] = 500
+    differences = np.diff(np.eye(frames), axis=0)
+    return intervals, differences.T / intervals @ differences
+
+
+@pytest.mark.parametrize("apart", [0, 8])
+def test_the_smoother_matches_the_dense_posterior(apart):
+    generator, apart = np.random.default_rng(0), np.arange(30) < apart
+    weights, evidence = generator.uniform(0, 2, 30) * (1 + 50 * apart), generator.standard_normal((30, 2))
+    steps, (intervals, precision) = np.array([0.01, 3]), uneven(30, generator)
+    found = smooth(evidence, weights, steps, intervals, apart)
+    groups = np.equal.outer(apart, np.unique(apart)) * 1.0
+    # Each group's level is free: the data see the walk only through this projection.
+    centring = np.eye(30) - groups @ np.linalg.solve(groups.T * weights @ groups, groups.T * weights)
+    between = (
+        np.array([-1, 1]) @ (groups.T * weights / (weights @ groups)[:, None]) if apart.any() else 0 * weights
+    )
     for column, step in enumerate(steps):
-        covariance = np.linalg.inv(
-            np.diag(weights) + differences.T @ differences / step + 1e8 * np.outer(weights, weights)
+        covariance = np.linalg.inv(centring.T * weights @ centring + precision / step + 1)
+        mean = covariance @ centring.T @ evidence[:, column]
+        np.testing.assert_allclose(found.means[:, column], centring @ mean, atol=1e-6)
+        variances = np.diag(centring @ covariance @ centring.T)
+        assert found.by_walk[column] == pytest.approx(np.average(variances, weights=weights), rel=1e-5)
+        assert found.offsets[column] == pytest.approx(between @ mean, abs=1e-6)
+        assert found.offset_variances[column] == pytest.approx(between @ covariance @ between, rel=1e-5)
+
+
+def test_a_walk_with_gaps_has_the_spectrum_that_the_timeline_states():
+    generator, intervals = np.random.default_rng(0), np.ones(199)
+    intervals[[60, 130]], intervals[:30] = 300, 0.01
+    steps = np.sqrt(intervals)[:, None] * generator.standard_normal((199, 4000))
+    walks = np.vstack([np.zeros(4000), np.cumsum(steps, axis=0)]).astype(np.float32)
+    table, omega = Timeline(intervals, np.zeros(200, bool)).spectrum(walks, 0 * walks, np.ones(200))
+    np.testing.assert_allclose(np.mean(table**2, axis=1) * omega, 1, atol=0.15)
+
+
+def test_each_kernel_is_the_covariance_of_its_draws():
+    generator = np.random.default_rng(0)
+    root, patterns = (generator.standard_normal(shape, np.float32) for shape in ((6, 4, 3), (6, 2, 4, 5)))
+    forms, mixing = generator.standard_normal((6, 3, 4, 4), np.float32), generator.standard_normal((2, 3))
+    forms = forms + forms.swapaxes(2, 3)
+    fields = (root @ generator.standard_normal((3, 5 * 40_000))).reshape(6, 4, 5, -1)
+    one = fields.reshape(6, 4, -1)
+    for kernel, draws in (
+        (Linear(root[:, :2]), one[:, :2]),
+        (Beats(root, patterns), np.einsum("njdr,ndrs->njs", patterns, fields)),
+        (Squares(root, forms, mixing), mixing @ np.sum(forms @ one[:, None] * one[:, None], axis=2)),
+    ):
+        dense = np.cov(draws.reshape(12, -1))
+        tolerance, columns = 0.04 * dense.max(), kernel.columns(*np.divmod(np.arange(12), 2)).reshape(12, 12)
+        np.testing.assert_allclose(columns, dense, atol=tolerance)
+        np.testing.assert_allclose(
+            kernel.blocks(), np.einsum("nanb->nab", dense.reshape(6, 2, 6, 2)), atol=tolerance
         )
-        np.testing.assert_allclose(means[:, column], covariance @ evidence[:, column], atol=1e-4)
-        assert variances[column] == pytest.approx(np.average(np.diag(covariance), weights=weights), rel=1e-3)
+        found, rest = low_rank_root([kernel], np.full((6, 2), 1e-3), 2)
+        np.testing.assert_allclose(
+            found.reshape(12, -1) @ found.reshape(12, -1).T + block_diag(*rest), columns, atol=tolerance / 20
+        )
+
+
+def test_the_ghosts_prior_is_gaussian_conditioning():
+    generator, free = np.random.default_rng(0), np.arange(9) < 2
+    shared, other, root = generator.standard_normal((3, 9, 3))
+    light, own, cross = generator.standard_normal(9), generator.uniform(1, 2, 9), generator.uniform(0, 0.5, 9)
+    precision = np.linalg.inv(np.diag(own + 1e9 * free) + shared @ shared.T + root @ root.T)
+    between = np.diag(cross) + other @ shared.T
+    shift, explained = given_ghost(GhostPrior(free, root), light, own, shared, cross, other)
+    np.testing.assert_allclose(shift, between @ precision @ light, atol=1e-4)
+    np.testing.assert_allclose(explained, np.diag(between @ precision @ between.T), atol=1e-4)
 
 
 @pytest.mark.parametrize("rank, diffuse", [(0, 0), (3, 0), (0, 0.01)])
@@ -35,7 +97,7 @@ def test_modes_and_a_diffuse_walk_are_found_in_noise_and_only_then(rank, diffuse
     steps = 0.05 * generator.standard_normal((900, rank)) @ generator.standard_normal((rank, 80))
     walk = np.cumsum(steps + np.sqrt(diffuse) * generator.standard_normal((900, 80)), axis=0)
     table = dct(walk + generator.standard_normal(walk.shape), axis=0, norm="ortho")[1:]
-    found = learn_process_noise(table, np.ones(80), NoiseModel(), False).model
+    found = learn_process_noise(table, stiffness(900), np.ones(80), NoiseModel(), False).model
     assert (found.rank, found.floor.diffuse) == (rank, pytest.approx(diffuse, rel=0.15, abs=1e-4))
 
 
@@ -48,7 +110,10 @@ def test_the_step_of_many_walks_matches_one_dense_solve():
     gradient = (
         weights[:, None] * (values - truth) @ matrix + generator.standard_normal(truth.shape) @ root.T
     ).astype(np.float32)
-    found = smooth_coefficients(values, gradient, matrix, weights, np.ones(size), NoiseModel(), False)
+    timeline = Timeline(np.ones(frames - 1), np.zeros(frames, bool))
+    found = smooth_coefficients(
+        values, gradient, matrix, weights, timeline, np.ones(size), np.zeros(size, int), NoiseModel(), False
+    )
     shapes, differences = found.directions.astype(float), np.diff(np.eye(frames), axis=0)
     hessian = np.kron(np.diag(weights), shapes.T @ matrix @ shapes) + np.kron(
         differences.T @ differences, np.diag(1 / found.steps)

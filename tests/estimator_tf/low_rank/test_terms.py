@@ -1,6 +1,8 @@
 """Each term's derivative against finite differences, and each step against the objective written out densely.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
@@ -8,7 +10,7 @@ from scipy.linalg import block_diag
 from estimator_tf.low_rank.inference import iterate as rounds
 from estimator_tf.low_rank.numerics.walks import stiffness
 from estimator_tf.low_rank.terms import phases
-from estimator_tf.low_rank.terms.term import Round, pixel_gradient
+from estimator_tf.low_rank.terms.term import pixel_gradient
 from tiny import cost, posed, term
 
 
@@ -80,7 +82,7 @@ def test_the_phases_derivative_is_the_costs(monkeypatch):
 
 
 def static_prior(problem, state):
-    rows = term(problem, "static").rows(state)
+    (rows,) = term(problem, "static").rows(state)
     fields = rows.shared.fields.reshape(rows.values.size, -1).astype(float)
     covariance = fields * rows.shared.variances @ fields.T + block_diag(*rows.own)
     return rows.values.ravel() @ np.linalg.solve(covariance, rows.values.ravel()) / 2
@@ -105,7 +107,7 @@ def test_no_step_of_the_walks_raises_the_objective(stretch):
         state = at.state._replace(
             priors={**at.state.priors, "pixel_walk": 1e-3}, progress=at.state.progress._replace(steady_rounds=1)
         )
-        now = Round(problem, problem.passes.measure(state, True), rounds.pixel_posterior(problem, at).pixels)
+        now = replace(rounds.pixel_posterior(problem, at), at=problem.passes.measure(state, True))
         step = rounds.moving_step(now)
         new, length, _ = rounds.take(problem, now.at, step, stretch, False, state.weights)
 

@@ -177,3 +177,18 @@ def test_hdf5_2s_complex_type_is_read_or_names_the_upgrade():
         assert "Upgrade to an h5py built on HDF5 2.0" in str(error) and h5py.version.hdf5_version_tuple < (2,)
     else:
         assert values.tolist() == [1 + 2j, 3 - 4j]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "frame,roll [rad],flux\n0,0.5,1\n1,-1,2\n",
+        "# frame roll_rad flux\n1 0.5 1\n2 -1 2\n",
+        ",flux,Roll (rad)\n0,1,0.5\n1,2,-1\n",
+    ],
+)
+def test_a_column_is_picked_by_name(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    np.testing.assert_array_equal(read_array(tmp_path / "a.csv", "roll").ravel(), [0.5, -1])
+    with pytest.raises(InputError, match="COLUMN one of.*flux"):
+        read_array(tmp_path / "a.csv", "angle")

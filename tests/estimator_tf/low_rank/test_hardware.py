@@ -1,0 +1,45 @@
+"""Hardware as it is built: learned where the dither shows it, and named otherwise."""
+
+import numpy as np
+import pytest
+
+import estimator_tf
+from estimator_tf.low_rank.terms.lag import Lag
+from hcil_sim.core.jacobian import lagging
+from synthetic import BRIGHT, observe, pulls
+
+
+def test_the_lags_derivative_is_the_finite_difference():
+    control = np.random.default_rng(0).standard_normal((200, 3)).astype(np.float32)
+    control[0] = 0
+    up, down = (lagging(control, lag) * 0.7 / (1 - lag) for lag in (0.305, 0.295))
+    np.testing.assert_allclose(Lag(None).slope(control, 0.3), (up - down) / 0.01, atol=2e-3)
+
+
+def test_a_mirrors_lag_is_learned(simulated):
+    result = estimator_tf.fit(data := simulated(control__mirror_lag=0.25, observation__frames=500))
+    assert result.datasets["calibration/lag"] == pytest.approx(0.25, abs=0.03)
+    assert np.mean(np.abs(pulls(result, data)) < 1.96) > 0.88 and result.warnings == []
+
+
+def test_a_flat_field_that_nobody_declared_is_learned(simulated):
+    result = estimator_tf.fit(simulated(**BRIGHT, detector__flat_scatter=0.05, observation__frames=500))
+    assert np.nanstd(result.datasets["calibration/response"]) == pytest.approx(0.05, rel=0.25)
+    assert sum(each.snr >= 5 for each in result.candidates()) == 1
+
+
+def test_a_declared_flat_and_efficiency_give_the_skys_photons():
+    data, generator = observe(), np.random.default_rng(0)
+    flat = generator.uniform(0.7, 1.3, data["counts"].shape[1])
+    light = flat * (data["truth/speckle_intensity"] + data["truth/incoherent"] - 0.2) + 0.2
+    flat[5] = 0
+    result = estimator_tf.fit(
+        data | {"counts": generator.poisson(0.8 * light), "flat": flat, "detector/efficiency": 0.8}
+    )
+    assert np.flatnonzero(np.isnan(result.incoherent)) == [5] and result.warnings == []
+    assert np.mean(np.abs(pulls(result, data)) < 1.96) > 0.9
+
+
+def test_an_image_that_slides_is_named(simulated):
+    result = estimator_tf.fit(simulated(**BRIGHT, detector__slide_columns=0.5, observation__frames=500))
+    assert "The image slides" in " ".join(result.warnings)

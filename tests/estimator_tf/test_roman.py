@@ -1,0 +1,68 @@
+"""A Roman-like visit, from L2a files to the planet's place on the sky."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+import estimator_tf
+from synthetic import hcil_estimate, images
+
+GAIN, READ_NOISE, PER_DN = 4000, 100, 8.7
+VISIT = {
+    **{"instrument__bandwidth": 0.1, "instrument__wavelength_samples": 3, "observation__frames": 1200},
+    **{"scene__photons_per_contrast": 1e6, "scene__dark_current": 0.02, "scene__zodi": 0.02},
+    **{"scene__planet_peak": 0.2, "control__dither": 0.15, "drift__zernike_step_nm": 0.1},
+    **{"schedule__roll_deg": 13, "schedule__reference_frames": 200, "schedule__reference_every": 1200},
+    "schedule__reference_flux": 3,
+}
+
+
+def written(folder, data, frames, **changes):
+    """The options that import the first frames, as electrons through a gain register."""
+    generator = np.random.default_rng(0)
+    electrons = generator.gamma(data["counts"][:frames], GAIN)
+    for at, frame in enumerate(
+        images((electrons + generator.normal(0, READ_NOISE, electrons.shape)) / PER_DN, data["mask"] != 0)
+    ):
+        cards = {"DATALVL": "L2a", "EXPTIME": 5.0, "MJDSRT": 61500 + at * 6 / 86400, "CFAMNAME": "1F"}
+        cards |= {"EMGAIN_C": GAIN, "EMGAIN_M": -1, "KGAINPAR": PER_DN, "RN": READ_NOISE}
+        cards |= {"PA_APER": 120 - data["roll"][at], "PSFREF": int(data["reference"][at])} | changes
+        planes = fits.ImageHDU(frame.astype("f4")), fits.ImageHDU(np.zeros(frame.shape, "u1"), name="DQ")
+        fits.HDUList([fits.PrimaryHDU(header=fits.Header(cards)), *planes]).writeto(folder / f"cgi_{at}.fits")
+    named = {name: data[name] for name in ("jacobian", "mask", "psf", "wavelengths")}
+    np.savez(folder / "bench.npz", **named, **{name: data[name][:frames] for name in ("commands", "flux")})
+    options = [f"--{name}={folder}/bench.npz:{name}" for name in (*named, "commands", "flux")]
+    options += ["--dark-current", 0.02, "--star-center", 16.5, 16.5, "--pixels-per-lambda-over-d", 2.5]
+    return [
+        "import",
+        "--instrument",
+        "roman",
+        "--counts",
+        folder / "cgi_*.fits",
+        "-o",
+        folder / "history.h5",
+        *options,
+    ]
+
+
+def test_thresholded_l2a_frames_give_the_planet(simulated, tmp_path):
+    assert "PA_APER" in hcil_estimate(*written(tmp_path, simulated(**VISIT), 1200), "--threshold", 5)
+    result = estimator_tf.fit(tmp_path / "history.h5")
+    (best,) = (each for each in result.candidates() if each.snr >= 5)
+    assert abs(best.flux - 0.2) < 3 * best.flux_error < 0.06 and result.warnings == []
+    assert abs(best.separation - 12.5 * 0.0218) < 3 * best.separation_error
+    assert abs(best.position_angle - 30) < 3 * best.position_angle_error < 3
+
+
+@pytest.mark.parametrize(
+    "cards, said",
+    [
+        ({"DATALVL": "L2b", "ISPC": 1}, "Import the L2a frames"),
+        ({"PA_APER": -999}, "PA_APER is -999, which stands for unknown. Give --position-angle"),
+        ({"KGAINPAR": None}, "--counts-scale"),
+    ],
+)
+def test_files_that_do_not_say_enough_are_refused(simulated, tmp_path, cards, said):
+    assert said in " ".join(
+        hcil_estimate(*written(tmp_path, simulated(**VISIT), 3, **cards), fails=True).split()
+    )
