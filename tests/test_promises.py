@@ -26,7 +26,11 @@ def test_history_format_1_opens_whole(tmp_path):
 def test_history_format_2_opens_whole():
     stored = read(FIXTURES / "history-2.h5")
     with History(FIXTURES / "history-2.h5") as history:
-        found = {**vars(history.conditions), "wavelengths": history.wavelengths, "jacobian": history.jacobian()}
+        found = {
+            name: getattr(history.conditions, name)
+            for name in ("exposure", "flux", "reference", "roll", "jitter")
+        }
+        found |= {"wavelengths": history.wavelengths, "jacobian": history.jacobian()}
         found |= {
             "actuator_mask": history.actuator_mask,
             "detector/excess_noise": history.detector.excess_noise,

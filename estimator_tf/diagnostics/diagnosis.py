@@ -68,7 +68,13 @@ def diagnose(history: History) -> Diagnosis:
         if best.significance > max(CLEAR, _CLEARLY_BETTER * excerpt.fit(excerpt.opening).significance):
             return Diagnosis(fit, bad, [fault, *_scale_faults(best, mean_count, drift)], others)
     faults = list(_scale_faults(fit, mean_count, drift))
-    if faults and fit.significance > CLEAR and (slow := _lag(excerpt)):
+    # A loop's own moves follow the counts, which under a weak dither looks like a lag.
+    if (
+        faults
+        and fit.significance > CLEAR
+        and fit.dither > _WEAK_DITHER * mean_count
+        and (slow := _lag(excerpt))
+    ):
         fit = excerpt.fit(slice(None), lagging(excerpt.field, slow))
         faults = list(_scale_faults(fit, mean_count, drift))
         others.append(

@@ -44,7 +44,7 @@ def test_a_malformed_history_is_refused(tmp_path, name, values, message):
 def test_files_that_are_not_a_readable_history(tmp_path):
     path = tmp_path / "bad.h5"
     assert "no such file" in refusal(path)
-    assert "Upgrade" in refusal(write(path, observe(), format_version=3))
+    assert "Upgrade" in refusal(write(path, observe(), format_version=4))
     assert "hcil-estimate'" in refusal(write(path, observe(), format="hcil-estimate"))
     path.write_bytes(write(path, observe()).read_bytes()[:50000])
     assert "truncated" in refusal(path)

@@ -14,8 +14,8 @@ from hcil_sim.core.jacobian import as_complex
 
 _PIXELS_AT_ONCE = 700
 _ROUNDS = 3
-_ROUGH = 1e-3
-"""The share of the prior's variance that is granted to each pixel alone."""
+_ROUGH = np.geomspace(1e-3, 0.3, 6)
+"""Shares of the prior's variance that each pixel may have alone. The likeliest is taken."""
 
 
 class Glow(Term):
@@ -58,15 +58,23 @@ def smooth_glow(
         nearby = coherence @ coherence + 1e-12 * np.eye(len(part))
         nearby /= nearby.sum(axis=1, keepdims=True)
         # A speckle pattern has equal power in its mean and its structure.
-        kernel = (1 + coherence) / 2 + _ROUGH * np.eye(len(part))
+        kernel = (1 + coherence) / 2
         measured, noise = slopes[part], variances[part]
         power = measured**2 + np.minimum(noise, np.quantile(noise, 0.95))
-        for _ in range(_ROUNDS):
+        for done in range(_ROUNDS):
             scale = np.sqrt(nearby @ power)
-            prior = kernel * np.outer(scale, scale)
+            smooth, shares = kernel * np.outer(scale, scale), _ROUGH if done == _ROUNDS - 1 else _ROUGH[:1]
+            priors = (smooth + np.diag(share * scale**2) for share in shares)
+            prior = min(priors, key=lambda each: _cost(measured, each + np.diag(noise)))
             gain = cho_solve(cho_factor(prior + np.diag(noise)), prior).T
             mean[part], covariance = gain @ measured, prior - gain @ prior
             power = mean[part] ** 2 + np.diag(covariance)
         values, vectors = np.linalg.eigh(covariance)
         roots.append((vectors * np.sqrt(np.maximum(values, 0))).astype(np.float32))
     return mean, block_diag(*roots)
+
+
+def _cost(values: np.ndarray, covariance: np.ndarray) -> float:
+    """Minus twice the logarithm of their normal density, but for a constant."""
+    factor = cho_factor(covariance)
+    return float(values @ cho_solve(factor, values) + 2 * np.log(np.diag(factor[0])).sum())

@@ -1,7 +1,8 @@
 """Each pixel's response γ² to light, as under a flat field that nobody declared, stepped with the pixels.
 
 The dither shows it as a gain γ on the pixel's moving field. Its prior is one learned variance of log γ, which
-is zero until the pixels ask for it.
+is zero until the pixels ask for it. A wrong Jacobian shows as such gains too, but in patches as wide as a
+speckle.
 """
 
 from typing import Any
@@ -12,6 +13,7 @@ from estimator_tf.low_rank.model.state import State
 from estimator_tf.low_rank.numerics.schur import Shared, Solution
 from estimator_tf.low_rank.terms.gain import Gain
 from estimator_tf.low_rank.terms.term import Findings, Light, Round, Rows, Step, Term, pixel_gradient
+from estimator_tf.record import Cause
 from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.console import log
 from hcil_sim.core.scales import floored, ratio
@@ -19,6 +21,7 @@ from hcil_sim.core.significance import TO_CORRECT, threshold
 
 _MOST_VARIANCE = 0.15**2
 """A response that is off by more than 30% in a usual pixel is no flat field."""
+_SAMPLED = 256
 
 
 class PixelGains(Term):
@@ -83,14 +86,41 @@ class PixelGains(Term):
         )
         # A negative sky would make the errors cancel, and that is noise.
         added *= np.all(np.diagonal(added, 0, 1, 2)[:, : carriers.views] >= 0, axis=1)[:, None, None]
-        log.info(
-            f"The pixels' response scatters by {2 * np.sqrt(variance):.1%}, which was fitted. --flat declares "
-            "it."
-        )
         datasets = {
             "calibration/response": response,
             "calibration/response_sigma": 2 * response * np.sqrt(errors),
         }
-        return light._replace(
+        light = light._replace(
             mean=dark + sky, own=light.own + added, instrumental=errors * lever[:, 0] ** 2 + added[:, 0, 0]
-        ), Findings(datasets)
+        )
+        patches = self._in_patches(now.state.values["pixel_gain"])
+        # Were those the Jacobian's, the sky would not have passed through them, and the dither lost would be in
+        # it.
+        dither = np.trace(self.observation.dither, axis1=1, axis2=2) * now.state.values["gain"] ** 2
+        sizes = 2 * patches * (np.abs(sky[:, 0]) / carriers.flux[0] + dither)
+        if np.median(sizes * carriers.flux[0] / np.sqrt(light.own[:, 0, 0])) < 1:
+            log.info(
+                f"The pixels' response scatters by {2 * np.sqrt(variance):.1%}, which was fitted. --flat "
+                "declares it."
+            )
+            return light, Findings(datasets)
+        fault = (
+            f"The dither's light is off by {2 * patches:.0%}, in patches. Either the Jacobian is wrong, as "
+            "under a "
+            "misregistered mirror (--actuator-mask), or the flat field is (--flat). The counts cannot tell "
+            "which, and σ allows for both."
+        )
+        light = light.plus(Cause.INSTRUMENT, self.observation.smooth_light(sizes, carriers.flux))
+        return light, Findings(datasets, faults=(fault,))
+
+    def _in_patches(self, gains: np.ndarray) -> float:
+        """The r.m.s. of the part of (N,) values that neighbours share, by moments; 0 unless it is significant.
+        """
+        chosen = np.linspace(0, len(gains) - 1, min(len(gains), _SAMPLED)).astype(int)
+        nearness = self.observation.smooth_light(np.ones(len(gains)), np.ones(1)).columns(chosen, 0 * chosen)[
+            :, 0
+        ]
+        nearness[chosen, np.arange(len(chosen))] = 0
+        shared, weight = gains @ nearness @ gains[chosen], np.sum(nearness**2)
+        noise = np.mean(gains**2) * np.sqrt(weight + np.sum(nearness[chosen] ** 2))
+        return float(np.sqrt(shared / weight)) if shared > threshold(TO_CORRECT) * noise else 0.0

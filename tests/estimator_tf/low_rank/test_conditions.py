@@ -73,7 +73,7 @@ def test_the_sky_is_told_from_a_ghost(simulated, tmp_path, schedule):
     assert abs(np.median(pulls(result, data))) < 0.5
     # Taking the instrument's light off costs signal or adds noise, and the limits say so.
     plain = estimator_tf.fit(simulated())
-    assert np.median(result.contrast_curve()[1] / plain.contrast_curve()[1]) > 1.05
+    assert np.median(result.contrast_curve()[1]) > 1.05 * np.median(plain.contrast_curve()[1])
     result.save(tmp_path / "r.h5")
     hcil_estimate("export", tmp_path / "r.h5", "-o", tmp_path / "r.fits")
     ghost = (19, 4)

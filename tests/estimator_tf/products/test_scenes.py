@@ -97,7 +97,7 @@ def test_report_takes_a_psf_writes_a_table_and_states_what_it_assumed(tmp_path):
     np.save(tmp_path / "psf.npy", gaussian(np.ones((13, 13), bool), (6, 6)).reshape(13, 13))
     options = ("--psf", tmp_path / "psf.npy", "--table", tmp_path / "a.csv")
     text = hcil_estimate("report", tmp_path / "result.h5", "-o", tmp_path / "a.png", *options)
-    assert "Matched to the PSF" in text and "No star centre" in text and "No plate scale" in text
+    assert "Matched to the PSF" in text and "No star centre" in text and "No sampling" in text
     with open(tmp_path / "a.csv", newline="") as file:
         best = next(csv.DictReader(file))
     for axis, truth in zip("yx", PLANET_AT):
