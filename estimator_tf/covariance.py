@@ -11,8 +11,7 @@ class Precision:
     """Its inverse, by Woodbury's identity. Vectors run over V values of N pixels, the pixel slowest."""
 
     def __init__(self, blocks: np.ndarray, root: np.ndarray) -> None:
-        """From the (N, V, V) inverses of the blocks, which may be singular, and the (N V, k) root of the rest.
-        """
+        """From the blocks' (N, V, V) inverses, which may be singular, and the (N V, k) root of the rest."""
         self.blocks = block_diagonal(blocks)
         self._shared = weighed = self.blocks @ root.astype(float)
         if root.size:

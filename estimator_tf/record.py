@@ -143,8 +143,7 @@ class Record:
         return self.datasets.get("spectrum/passband", np.ones((1, 1)))
 
     def through(self, passband: np.ndarray) -> "Record | None":
-        """The light in one filter, over the share that it passes; None if the target was not seen through it.
-        """
+        """The light in one filter, over the share that it passes; None if it never showed the target."""
         if self.visits:
             visits = tuple(filter(None, (visit.through(passband) for visit in self.visits)))
             return replace(self, visits=visits) if visits else None

@@ -1,14 +1,17 @@
 """A Dask cluster whose workers may come and go, and whose loss ends in one message."""
 
 import logging
+import os
 import pickle
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
+from estimator_tf.compute.runtime import own_process
 from estimator_tf.compute.sweeps import Blocks, Work
 from hcil_sim.core.errors import InputError
 
@@ -32,6 +35,12 @@ class Cluster:
             if time.monotonic() > deadline:
                 raise TimeoutError(f"it has had no worker for {_WORKER_SECONDS} seconds")
             time.sleep(POLL_SECONDS)
+
+
+def _claim(caller: int) -> None:
+    """A worker loads TensorFlow as the commands do, unless it lives in the caller's own process."""
+    if os.getpid() != caller:
+        own_process()
 
 
 @contextmanager
@@ -58,6 +67,7 @@ def connect(address: str) -> Iterator[Cluster]:
                 raise InputError(
                     f"No Dask scheduler answers at {address} ({error}). Check the address."
                 ) from None
+            client.register_worker_callbacks(partial(_claim, os.getpid()))
             yield Cluster(client)
         except Exception as error:
             # Once the scheduler is gone, Dask's calls fail in many ways.

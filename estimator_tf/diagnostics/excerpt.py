@@ -54,9 +54,11 @@ class Excerpt:
         hits = find_hits(self.raw / 4, np.zeros_like(self.raw), read_noise, self.scale)
         counts = np.where(hits | (self.raw >= detector.select(self.pixels).saturation), np.nan, self.raw)
         if reads := detector.counting_reads:
-            counts /= 1 - np.minimum(
-                np.nansum(counts, axis=0) / np.sum(~np.isnan(counts), axis=0).clip(1) / reads, 0.9
-            )
+            # The loss grows with the light, so frames of about one brightness share their correction.
+            kinds = 2 * np.round(4 * np.log2(self.scale / self.scale.max())) + conditions.reference
+            for alike in (kinds == kind for kind in np.unique(kinds)):
+                mean = np.nansum(counts[alike], axis=0) / np.sum(~np.isnan(counts[alike]), axis=0).clip(1)
+                counts[alike] /= 1 - np.minimum(mean / reads, 0.9)
         self.counts = np.where(
             _comparable(conditions)[:, None], counts / self.scale[:, None], np.float32(np.nan)
         )

@@ -1,5 +1,4 @@
-"""Places on the sky. Inside the products they are offsets from the star in pixels, column + i row, at roll 0.
-"""
+"""Places on the sky. Inside the products they are pixels from the star, column + i row, at roll 0."""
 
 import numpy as np
 from numpy.typing import ArrayLike

@@ -22,8 +22,7 @@ Row = tuple[int, list[str]]
 
 
 def read_table(path: Path, column: str | None = None) -> Stored:
-    """A 2-D table of numbers, or one column of it. Comments, titles and a named frame column are passed over.
-    """
+    """A 2-D table of numbers, or one column of it. Comments, titles and a named frame column are skipped."""
     text = read_text(path).replace("\u2212", "-").replace("\u00a0", " ")
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if _has_content(line)]
     delimiter = _delimiter([line for _, line in lines])
@@ -72,8 +71,7 @@ def read_table(path: Path, column: str | None = None) -> Stored:
 def _columns(
     before: list[str], headers: list[list[str]], delimiter: str | None, width: int
 ) -> tuple[list[str], list[Column]]:
-    """Their titles, names and units, from the header or else the last comments. A row of units may follow it.
-    """
+    """Their titles, names and units, from the header or else the last comments. A row of units may follow."""
 
     def fitting(candidates: list[list[str]]) -> list[list[str]]:
         if delimiter is None:  # A unit in brackets belongs to the name before it.

@@ -34,8 +34,7 @@ class Headers:
         return np.array([number(word) for word in self.words(key)])
 
     def known(self, key: str, option: str, least: float = -np.inf) -> np.ndarray:
-        """(T,) numbers above `least`. The others stand for "unknown", and then the `option` must supply them.
-        """
+        """(T,) numbers above `least`. The others stand for "unknown", and the `option` must supply them."""
         if (unknown := ~((values := self.numbers(key)) > least)).any():
             word = self.words(key)[unknown.argmax()]
             fault = f"{key} is {word}, which stands for unknown" if word else f"{key} is missing"

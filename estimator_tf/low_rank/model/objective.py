@@ -105,8 +105,7 @@ def measure(instrument: Instrument, block: Block, pixels: Pixels, frames: Frames
 
 
 def slow_forces(instrument: Instrument, block: Block, pixels: Pixels, frames: Frames) -> Array:
-    """(N, 2L, J r) the cost's second derivative by β and by a field that follows each of r functions of time.
-    """
+    """(N, 2L, J r) the cost's second derivative by β and by a field along each of r functions of time."""
     model, xp = Model(instrument, block, pixels, frames), library(block.counts)
     weight = 2 * model.half * pixels.weight * model.likelihood.weight(model.expect(0).mean)
     assert frames.functions is not None

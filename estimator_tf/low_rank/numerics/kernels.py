@@ -38,8 +38,7 @@ class Linear(NamedTuple):
 
 
 class Beats(NamedTuple):
-    """Of Σ_r aᵣ · eᵣ, for known patterns a and R independent fields e that are each `root` times unit normals.
-    """
+    """Of Σ_r aᵣ · eᵣ, for known patterns a and R independent fields e, each `root` times unit normals."""
 
     root: np.ndarray
     """(N, d, k)."""
@@ -62,8 +61,7 @@ class Beats(NamedTuple):
 
 
 class Squares(NamedTuple):
-    """Of quadratic forms of a field that is `root` times unit normals. The outputs are mixtures of the forms.
-    """
+    """Of quadratic forms of a field that is `root` times unit normals. The outputs mix the forms."""
 
     root: np.ndarray
     """(N, d, k)."""

@@ -89,8 +89,7 @@ class Schur:
         return fields
 
     def solve(self, values: np.ndarray, gradient: np.ndarray) -> Solution:
-        """The step to the minimum, from the (N, q) values less their prior's mean and the (N, J + q) gradient.
-        """
+        """The step to the minimum, from (N, q) values less their prior's mean and the (N, J + q) gradient."""
         free, root, rows = self.lever.shape[1], self.root, self._rows
         slope = gradient[:, free:, None] - self.lever.swapaxes(1, 2) @ gradient[:, :free, None]
         evidence = self.reduced @ values[..., None] - slope

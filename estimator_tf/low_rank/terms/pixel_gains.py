@@ -114,8 +114,7 @@ class PixelGains(Term):
         return light, Findings(datasets, faults=(fault,))
 
     def _in_patches(self, gains: np.ndarray) -> float:
-        """The r.m.s. of the part of (N,) values that neighbours share, by moments; 0 unless it is significant.
-        """
+        """The r.m.s. of the part of (N,) values that neighbours share, by moments; 0 unless significant."""
         chosen = np.linspace(0, len(gains) - 1, min(len(gains), _SAMPLED)).astype(int)
         nearness = self.observation.smooth_light(np.ones(len(gains)), np.ones(1)).columns(chosen, 0 * chosen)[
             :, 0

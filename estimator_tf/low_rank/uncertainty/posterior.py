@@ -91,8 +91,7 @@ def sky_posterior(now: Round, light: Light) -> SkyPosterior:
 
 
 def _as_views(group: str, maps: np.ndarray, mean: np.ndarray, own: np.ndarray, root: np.ndarray) -> Bundle:
-    """For (..., V, J) maps of β. The errors are scaled so that the mean of their products is their covariance.
-    """
+    """For (..., V, J) maps of β. The errors are scaled so that their mean product is their covariance."""
     known = np.nan_to_num(maps)
     errors = np.einsum("...vj,njs->...svn", known.astype(np.float32), root, optimize=True)
     return {

@@ -59,6 +59,7 @@ def test_weak_dither_breeds_no_false_modes_and_is_reported(tmp_path):
     ]
     assert all(3 <= result["rank"] <= 5 for result, _ in runs)
     assert abs(np.median([scores(*run) for run in runs])) < 0.5
+    estimate(tmp_path, observe(dither=0.025), "low-rank")
     report = hcil_estimate("report", tmp_path / "result.h5", "-o", tmp_path / "report.png")
     assert "dither was too weak" in report
 

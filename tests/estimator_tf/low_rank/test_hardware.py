@@ -43,3 +43,9 @@ def test_a_declared_flat_and_efficiency_give_the_skys_photons():
 def test_an_image_that_slides_is_named(simulated):
     result = estimator_tf.fit(simulated(**BRIGHT, detector__slide_columns=0.5, observation__frames=500))
     assert "The image slides" in " ".join(result.warnings)
+
+
+def test_a_misregistered_mirror_does_not_pass_for_a_flat_field(simulated):
+    data = simulated(**BRIGHT, control__mirror_shift=0.25, observation__frames=500)
+    result = estimator_tf.fit(data | {"actuator_mask": None})
+    assert "Jacobian" in " ".join(result.warnings) or np.mean(np.abs(pulls(result, data)) < 1.96) > 0.88

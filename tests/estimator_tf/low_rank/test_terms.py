@@ -1,5 +1,4 @@
-"""Each term's derivative against finite differences, and each step against the objective written out densely.
-"""
+"""Each term's derivative against finite differences, and each step against the dense objective."""
 
 from dataclasses import replace
 
@@ -8,6 +7,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from estimator_tf.low_rank.inference import iterate as rounds
+from estimator_tf.low_rank.model.state import Spread
 from estimator_tf.low_rank.numerics.walks import stiffness
 from estimator_tf.low_rank.terms import phases
 from estimator_tf.low_rank.terms.term import pixel_gradient
@@ -17,9 +17,8 @@ from tiny import cost, posed, term
 def test_the_gains_derivative_includes_the_walks_uncertainty():
     with posed(2) as (problem, at):
         state, static = at.state, at.state.values["static"]
-        state = state._replace(
-            spread=state.spread._replace(covariance=state.spread.covariance + 0.2 * np.eye(4), walk_share=1.0)
-        )
+        # With an even κ, β takes up all the light that a larger P adds. The rest would be noise.
+        state = state._replace(spread=Spread(state.spread.covariance + 0.2 * np.eye(4), np.ones(64, "f4"), 1.0))
 
         def scaled(gain):
             """At the same β."""
