@@ -28,13 +28,21 @@ class Sensor:
         self._nearest = tuple(distance_transform_edt(~mask, return_distances=False, return_indices=True))
         self.flat = np.exp(settings.flat_scatter * generator.standard_normal(int(mask.sum())))
 
-    def electrons(self, image: np.ndarray, dark_current: float, share: float) -> np.ndarray:
-        """(N,) from an image that includes the dark current, when that share of the run has gone by."""
-        settings, light = self._settings, image - dark_current
-        if any(slide := (share * settings.slide_rows, share * settings.slide_columns)):
+    def slide(self, share: float) -> complex:
+        """Columns + i rows by which the image has moved when that share of the run has gone by."""
+        return share * complex(self._settings.slide_columns, self._settings.slide_rows)
+
+    def electrons(
+        self, starlight: np.ndarray, steady: np.ndarray, dark_current: float, slide: complex
+    ) -> np.ndarray:
+        """(N,). The steady light includes the dark current. The starlight has slid already, in the optics."""
+        settings, sky = self._settings, steady - dark_current
+        if slide:
             plane = np.zeros(self._mask.shape)
-            plane[self._mask] = light
-            light = np.maximum(shift(plane[self._nearest], slide, mode="nearest")[self._mask], 0)
+            plane[self._mask] = sky
+            sky = np.maximum(
+                shift(plane[self._nearest], (slide.imag, slide.real), mode="nearest")[self._mask], 0
+            )
         elif not settings.flat_scatter and settings.efficiency == 1:
-            return image
-        return np.asarray(settings.efficiency * (dark_current + self.flat * light))
+            return np.asarray(starlight + steady)
+        return np.asarray(settings.efficiency * (dark_current + self.flat * (starlight + sky)))

@@ -44,6 +44,7 @@ class Simulation:
             scenario.detector, scenario.observation.frames, pixels, np.random.default_rng(photons)
         )
         self._dig = self._dig_frames(np.random.default_rng(dig))
+        self._dig_seen: list[tuple[np.ndarray, np.ndarray]] = []
         self._driver = Driver(control)
         self._sensor = Sensor(scenario.detector, self._star.band.mask, np.random.default_rng(flat))
         scatter = control.jacobian_scatter * np.random.default_rng(calibration).standard_normal(actuators)
@@ -139,15 +140,18 @@ class Simulation:
         command, disturbance, camera = (
             next(self._dig) if held < 0 else (self.controller.command(), next(self._drift), self._detector)
         )
-        field = self._star.field(self._driver.shape(command := command.astype(np.float32)), disturbance)
+        slide = self._sensor.slide(max(held, 0) / self._scenario.observation.frames)
+        field = self._star.field(self._driver.shape(command := command.astype(np.float32)), disturbance, slide)
         starlight = np.sum(passband[:, None] * (field.real**2 + field.imag**2), axis=0)
         speckles = (starlight + passband.mean() * self._light.glow(now.jitter[frame, 0])).astype(np.float32)
         steady = self._light.steady(now.roll[frame], flux * passband.mean(), now.reference[frame])
-        share = max(held, 0) / self._scenario.observation.frames
-        electrons = self._sensor.electrons(flux * speckles + steady, self._scenario.scene.dark_current, share)
+        electrons = self._sensor.electrons(flux * speckles, steady, self._scenario.scene.dark_current, slide)
         counts = camera.expose(exposure * electrons, held)
         if held >= 0:
-            self.controller.update(counts, exposure * self._scenario.detector.efficiency, flux)
+            time = now.time[frame] if self._dig_seen else None
+            self.controller.update(counts, exposure * self._scenario.detector.efficiency, flux, time=time)
+        elif self._scenario.control.controller == "joint" and self._scenario.dig.frames > 2:
+            self._pass_on(counts, command)
         return {
             "counts": counts,
             "commands": command,
@@ -158,6 +162,20 @@ class Simulation:
             "truth/zernikes": disturbance.zernikes,
             **self._filter_row(),
         }
+
+    def _pass_on(self, counts: np.ndarray, command: np.ndarray) -> None:
+        """The joint loop starts from the dig's frames. The paper's loop does not."""
+        self._dig_seen.append((counts, command))
+        if (frames := len(self._dig_seen)) == self._scenario.dig.frames:
+            now, efficiency = self._conditions, self._scenario.detector.efficiency
+            self.controller.start_from_dig(
+                [each for each, _ in self._dig_seen],
+                [each for _, each in self._dig_seen],
+                efficiency * now.exposure[:frames],
+                now.flux[:frames],
+                now.passband[:frames],
+                now.time[frames - 1],
+            )
 
     def _make_controller(self, seed: np.random.SeedSequence) -> MaintenanceController:
         control = self._scenario.control
@@ -177,6 +195,8 @@ class Simulation:
                 dither=control.intensity or None,
                 regularization=control.joint_regularization or None,
                 method="joint",
+                aim=control.aim,
+                planned_frames=self._scenario.observation.frames,
                 drift_modes=self._star.drift_modes()[self._bands] if control.known_modes else None,
                 **arguments,
             )

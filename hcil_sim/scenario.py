@@ -139,6 +139,7 @@ class Control(_Table):
     mirror_step_nm: float = _within(0.0, 0, 100)
     joint_dither: float = _within(0.0, 0, 1e6)
     joint_regularization: float = _within(0.0)
+    aim: str = _one_of(("planet", "darkness"))
     known_modes: bool = False
 
     @property

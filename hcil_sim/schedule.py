@@ -4,7 +4,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from hcil_sim.core.conditions import Conditions, check_conditions
+from hcil_sim.core.conditions import Conditions, check_conditions, equal_filters
 from hcil_sim.scenario import Scenario
 
 _JITTER_SPREAD = 0.6
@@ -42,16 +42,10 @@ def plan(scenario: Scenario, bands: int, generator: np.random.Generator) -> Cond
         "roll": np.zeros(dig.frames),
         "jitter": np.full(dig.frames, given["jitter"][0]),
         "time": -dig.slew_time - dig.frame_time * np.arange(dig.frames)[::-1],
-        "passband": (filters := _filters(dig.filters, bands))[np.arange(dig.frames) // 2 % len(filters)],
+        "passband": (filters := equal_filters(dig.filters, bands))[np.arange(dig.frames) // 2 % len(filters)],
     }
     joined = {name: np.concatenate([before[name], values]) for name, values in given.items()}
     return check_conditions(joined, dig.frames + frames, bands=bands)
-
-
-def _filters(count: int, bands: int) -> np.ndarray:
-    """(F, L) passbands that cut the band into equal parts, no narrower than one wavelength's."""
-    edges = np.linspace(0, bands, min(count, bands) + 1)[:, None]
-    return np.diff(np.clip(edges - np.arange(bands), 0, 1), axis=0)
 
 
 def _autoregressive(generator: np.random.Generator, frames: int, memory: float) -> np.ndarray:

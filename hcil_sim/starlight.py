@@ -42,17 +42,24 @@ class Starlight:
         )
         return (plus - minus) / (2 * _POKE_NM), (plus + minus - 2 * self._initial[..., None]) / _POKE_NM**2
 
-    def field(self, command: np.ndarray, disturbance: Disturbance) -> np.ndarray:
-        """(L, N) field for an (A,) offset from the dark-hole setting."""
+    def field(self, command: np.ndarray, disturbance: Disturbance, slide: complex = 0j) -> np.ndarray:
+        """(L, N) field for an (A,) offset from the dark-hole setting, moved by columns + i rows.
+
+        A slide turns the Jacobian too, so only the full propagation can follow it.
+        """
         if self._registration is not None:
             second = len(self._registration)
             command = np.concatenate([command[:second], self._registration @ command[second:]])
         offset = command + disturbance.actuators
-        if self._scenario.observation.optics == "linear":
+        if self._scenario.observation.optics == "linear" and not slide:
             return (
                 self._initial + self._slopes @ disturbance.zernikes + self.jacobian @ offset.astype(np.float32)
             )
         wavefront = np.tensordot(disturbance.zernikes.astype(np.float32), self._modes, 1)
+        if slide:
+            instrument, axis = self._scenario.instrument, self.band.axis
+            tilt = slide / instrument.pixels_per_lambda_over_d * instrument.wavelength_nm / 2
+            wavefront = wavefront + (tilt.real * axis + tilt.imag * axis[:, None]).astype(np.float32)
         return self._amplitude * self.band.field(self._hole.setting + offset, wavefront)
 
     def source(self, x: float, y: float) -> np.ndarray:

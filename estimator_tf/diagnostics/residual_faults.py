@@ -20,8 +20,8 @@ from hcil_sim.core.significance import (
 
 _LOOKS = 10
 """The tests below, with their sides and time scales."""
-_PARTS, _SLIDE = 6, 0.05
-"""A slide of fewer pixels between that many parts of the run changes no speckle by a percent."""
+_PARTS, _SLIDE = 6, 0.1
+"""Of the run, and of a speckle's intensity. A slide that changes it by less leaves under 1% unfitted."""
 _NONLINEAR = 0.03
 """Less than this may be the optics' doing rather than the detector's."""
 _LARGEST_SQUARE = 16.0
@@ -32,17 +32,21 @@ _NOISE_RANGE = (0.85, 1.2)
 
 
 def residual_faults(outcome: Outcome) -> Iterator[str]:
-    """The likeliest cause first. Each would also set off the tests after it, so those are then left out."""
-    for test in (
-        _sliding_image,
-        _changing_exposure,
-        _wrong_jacobian,
-        _shared_pattern,
-        _nonlinear_response,
-        _wrong_noise,
-    ):
+    """The likeliest cause. Each would also set off the tests after it, so those are then left out.
+
+    The drift's own tilt moves the image a little, and harms nothing. But the fit absorbs most of a slide that
+    does harm. So a small one is named only beside another test's finding, whose cause it may be.
+    """
+    explained, size, change = _slide(outcome)
+    slides = explained > chi_square_threshold(TO_ACCUSE, 2 * (_PARTS - 1), _LOOKS)
+    said = f"The image slides on the camera, by at least {size:.1g} pixels over the run"
+    mend = "Register the frames before the import, or split the run."
+    if slides and change > _SLIDE:
+        yield f"{said}. That blurs the speckles, and what the model then misses passes for sky. {mend}"
+        return
+    for test in (_changing_exposure, _wrong_jacobian, _shared_pattern, _nonlinear_response, _wrong_noise):
         if fault := test(outcome):
-            yield fault
+            yield f"{said}, which may be the cause of what follows. {mend} {fault}" if slides else fault
             return
 
 
@@ -63,21 +67,19 @@ def _variation(pull: np.ndarray, information: np.ndarray) -> tuple[float, float]
     return float(size), float(significance)
 
 
-def _sliding_image(outcome: Outcome) -> str | None:
-    """A shift that differs between parts of the run. A fixed one would be an error of the Jacobian."""
+def _slide(outcome: Outcome) -> tuple[float, float, float]:
+    """The χ² that a shift between parts of the run explains, its pixels, and its relative change of a speckle.
+
+    A fixed shift would be an error of the Jacobian.
+    """
     pull, information = (
         np.array([p.sum(axis=1) for p in np.array_split(each, _PARTS, axis=1)])
         for each in outcome.residuals.slide
     )
     shifts = ratio(pull, information) - ratio(pull.sum(axis=0), information.sum(axis=0))
     explained, size = np.sum(information * shifts**2) / outcome.dispersion, np.hypot(*np.ptp(shifts, axis=0))
-    if explained < chi_square_threshold(TO_ACCUSE, 2 * (_PARTS - 1), _LOOKS) or size < _SLIDE:
-        return None
-    return (
-        f"The image slides on the camera, by at least {size:.1g} pixels over the run. That blurs the speckles, "
-        "and "
-        "what the model then misses passes for sky. Register the frames before the import, or split the run."
-    )
+    sharpness = np.sqrt(ratio(information.sum() / 2, outcome.residuals.frames.fast_information.sum()))
+    return explained, size, size * sharpness
 
 
 def _changing_exposure(outcome: Outcome) -> str | None:
@@ -116,11 +118,9 @@ def _wrong_jacobian(outcome: Outcome) -> str | None:
         return None
     return (
         f"There are {missed:.2g} photons of unexplained starlight, {missed / (outcome.dither + missed):.1%} of "
-        "the "
-        "dither's: the field does not follow the commands as the Jacobian says. The counts cannot tell why. "
-        "Check "
-        "for an outdated Jacobian, the mirrors' registration (--actuator-mask), the step of their driver, or a "
-        "band (--wavelengths)."
+        "the dither's: the field does not follow the commands as the Jacobian says. The counts cannot tell "
+        "why. Check for an outdated Jacobian, the mirrors' registration (--actuator-mask), the step of their "
+        "driver, or a band (--wavelengths)."
     )
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from hcil_sim.control.efc import ModalJacobian
 from hcil_sim.control.joint import JointFilter
+from hcil_sim.planning.loop import command_sizes
 
 _WHITENED_TO = 0.12
 """Of the largest singular value. Modes above it get equal light; more stroke would make a
@@ -33,11 +34,11 @@ class WhiteDither:
 
 
 class JointDither:
-    """Even over the modes that the mirrors reach, chromatic ones too, and as bright as serves the planet best.
+    """Even over the modes that the mirrors reach, chromatic ones too.
 
-    With the incoherent light I, the speckles S and the dither D, the planet's variance goes as
-    (I + S + D)(1 + k S/D): photon noise, and the error of the speckles' field, of which a pixel bears the
-    share k when the span's K numbers are fitted to N pixels, k = K/N. That is least at D = √(k S (I + S)).
+    Unless it is given or planned, its intensity is D = √(k S (I + S)), for the incoherent light I and the
+    speckles S. That is best for light that fills the dark hole, since a pixel bears the share k = K/N of the
+    field's error when the span's K numbers are fitted to N pixels. A planet needs more.
 
     A filter loses lock where its error outshines the dither, so part of the dither is shaped like that error.
     """
@@ -47,6 +48,12 @@ class JointDither:
         start = float(tracker.watch.brightness.mean())
         self._levels = np.array([start, start])
         """The speckles' intensity at the start, and of late."""
+        self.planned = np.array([0.0, _WHITENED_TO])
+        """The intensity, 0 before any plan; and the whitening."""
+
+    def start_known(self) -> None:
+        """The first frames need not find the field."""
+        self._levels[0] = 0
 
     def draw(
         self, generator: np.random.Generator, model: ModalJacobian, control: np.ndarray, frame: int
@@ -55,7 +62,7 @@ class JointDither:
         speckles = np.vdot(residual, residual).real / self._pixels + self._filter.unresolved
         self._levels[1] += (speckles - self._levels[1]) / min(1 + frame / 4, _MEMORY_FRAMES)
         (start, speckles), share = self._levels, min(len(self._filter.mean) / self._pixels, 1)
-        chosen = self._intensity
+        chosen, whitening = self.planned[0] or self._intensity, self.planned[1]
         if chosen is None:
             chosen = np.sqrt(share * speckles * (np.median(self._filter.incoherent) + speckles))
         # The first frames must find a field that is not yet known, which takes a dither as bright as it.
@@ -72,13 +79,11 @@ class JointDither:
             np.complex64
         )
         aimed = np.sqrt(tracking / self._filter.unresolved) * model.conjugate(unsure, (_WHITENED_TO / 4) ** 2)
-        sizes = model.singular_values
-        weights = 1 / np.hypot(sizes, _WHITENED_TO * sizes.max())
-        weights = (weights * np.sqrt(self._pixels / np.sum((sizes * weights) ** 2))).astype(np.float32)
+        weights = command_sizes(model.singular_values, self._pixels, whitening).astype(np.float32)
         return aimed + np.sqrt(level) * ((weights * normals) @ model.command_modes)
 
     def state(self) -> dict[str, np.ndarray]:
-        return {"dither_levels": self._levels}
+        return {"dither_levels": self._levels, "dither_plan": self.planned}
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
-        self._levels = state["dither_levels"]
+        self._levels, self.planned = state["dither_levels"], state["dither_plan"]

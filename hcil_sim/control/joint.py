@@ -8,14 +8,25 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from hcil_sim.core.ekf import Camera, Watch, believed
-from hcil_sim.core.jacobian import Span, as_complex, as_real, covariance_of, expand, project, weighted_gram
+from hcil_sim.core.jacobian import (
+    Span,
+    as_complex,
+    as_real,
+    covariance_of,
+    expand,
+    project,
+    weighted_gram,
+    with_slope,
+)
 from hcil_sim.core.prior import Prior
 from hcil_sim.core.scales import ratio
 
 _DEEPEST, _DEEPEST_CHROMATIC = 1e-3, 1e-2
 """Of the largest singular value, for the span and for the span times the wavelength."""
-_UPSET_INTERVAL, _LONGEST_INTERVAL = 15, 40
-"""Frames between moves of the covariance: after a pixel has lost lock, and at most."""
+_UPSET_INTERVAL, _GROWTH = 15, 5
+"""Frames between moves of the covariance after a pixel has lost lock, and frames in which that grows by one."""
+_GAP = 5.0
+"""A longer time between two frames is no part of the usual pace, and widens the covariance at once."""
 _UNMODELLED = 0.05
 """The share of the per-pixel drift that stays possible in every direction. Modes go out of date."""
 _WINDOW = 10
@@ -41,24 +52,14 @@ _STATE = (
     "level_weight",
     "clock",
     "caution",
+    "extra_time",
 )
 
 
 def joint_span(span: Span, wavelengths: np.ndarray) -> Span:
     """The span's strong part and, in several wavelengths, what a slope across the band adds to it."""
     strong = span.leading(int(np.sum(span.sizes > _DEEPEST)))
-    if len(wavelengths) == 1:
-        return strong
-    slope = ((wavelengths - wavelengths.mean()) / wavelengths.std()).astype(np.float32)
-    tilted = span.fields[..., span.sizes > _DEEPEST_CHROMATIC] * np.tile(slope, 2)[:, None]
-    tilted -= expand(strong.fields, project(strong.fields, tilted))
-    values, vectors = np.linalg.eigh(project(tilted, tilted).astype(float))
-    kept = values > 1e-2
-    kept[: kept.argmax() + kept.sum() % 2] = False
-    tilted = expand(tilted, vectors[:, kept] / np.sqrt(values[kept]))
-    response = project(tilted, span.fields) @ span.response
-    fields = np.concatenate([strong.fields, tilted], axis=-1)
-    return Span(fields, np.pad(strong.sizes, (0, len(response))), np.vstack([strong.response, response]))
+    return with_slope(strong, span, wavelengths, _DEEPEST_CHROMATIC)
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
@@ -77,8 +78,12 @@ class JointFilter:
         camera: Camera,
         estimate_incoherent: bool,
         guard: bool,
+        longest: int,
     ) -> None:
-        """The prior has 2L components, and `modes` is (L, N, r)."""
+        """The prior has 2L components, and `modes` is (L, N, r). The covariance moves after `longest` frames at
+        the latest.
+        """
+        self._longest = longest
         self.span, self.fields, self._camera, self._guard = span, span.fields, camera, guard
         self._learn_level = estimate_incoherent
         pixels, depth, size = span.fields.shape
@@ -108,6 +113,8 @@ class JointFilter:
         self.level, self.level_weight = camera.dark_current.copy(), np.zeros(pixels)
         self.clock = np.array([0.0, 0, 0, _PRIOR_WINDOWS])
         """Frames in all, since the covariance moved and since the last upset; and the weight of `drift`."""
+        self.extra_time = np.zeros(2)
+        """The time less the frames, since the covariance moved and since `mark`."""
         self.caution = np.array([0.0, 1.0])
         """From 0 to 1, how far the control is to spare the weak modes; and all pixels' running surprise."""
         self.watch = Watch(np.ones(pixels), np.trace(prior.initial_covariance, axis1=1, axis2=2).astype(float))
@@ -148,14 +155,30 @@ class JointFilter:
         """The mean variance of the field in a pixel."""
         return float(self._unresolved.mean())
 
-    def update(self, counts: np.ndarray, control: np.ndarray, exposure: float = 1.0, flux: float = 1.0) -> None:
-        """Take in one frame's (N,) counts, NaN where missing, exposed with the control's coefficients."""
-        self.mean = self.mean + self._drift_mean
-        field = expand(self.fields, self.mean + control.view(np.float32))
-        expected = self.level + flux * (np.einsum("nl,nl->n", field, field) + self._unresolved)
-        linear = 4 * flux**2 * np.einsum("nl,nlk,nk->n", field, self._blur, field)
+    def update(
+        self,
+        counts: np.ndarray,
+        control: np.ndarray,
+        exposure: float = 1.0,
+        flux: float = 1.0,
+        interval: float = 1.0,
+        passband: np.ndarray | None = None,
+    ) -> None:
+        """As `PixelFilter.update`, with the control's coefficients."""
+        self.mean = self.mean + np.float32(interval) * self._drift_mean
+        self.extra_time += interval - 1
+        if interval > _GAP:
+            self._bridge(interval - 1)
+        passed = field = expand(self.fields, self.mean + control.view(np.float32))
+        share, light, unresolved = 1.0, self.level, self._unresolved
+        if passband is not None:
+            share, passband = float(passband.mean()), np.tile(passband, 2).astype(np.float32)
+            passed, unresolved = passband * field, np.diagonal(self._blur, 0, 1, 2) @ passband
+            light = light - (1 - share) * (light - self._camera.dark_current)
+        expected = light + flux * (np.einsum("nl,nl->n", field, passed) + unresolved)
+        linear = 4 * flux**2 * np.einsum("nl,nlk,nk->n", passed, self._blur, passed)
         # The level is as unsure as the first frames leave it, and the field's error has a square too.
-        doubt = flux**2 * self._blur_square + self._learn_level / (
+        doubt = (share * flux) ** 2 * self._blur_square + share**2 * self._learn_level / (
             self.level_weight + 4 / expected.mean() ** 2 + 1e-9
         )
         innovation, variance, alarm = self._camera.compare(counts, expected, linear + doubt, exposure)
@@ -166,26 +189,48 @@ class JointFilter:
             # A count grows with the square of the error, so one that surprises would overshoot, and
             # further each time.
             weight /= np.fmax(alarm / _BOLDEST, 1) * np.maximum(self.watch.surprise / _CALM_PIXEL, 1)
-        slope = (2 * flux * np.sqrt(weight))[:, None].astype(np.float32) * field
+        slope = (2 * flux * np.sqrt(weight))[:, None].astype(np.float32) * passed
         self.fisher += slope[:, :, None] * slope[:, None]
         self.clock[:3] += 1
-        if self.clock[1] >= min(self.clock[0] / 5, _UPSET_INTERVAL + self.clock[2] / 5, _LONGEST_INTERVAL):
-            self._advance_covariance(self.clock[1])
+        if self.clock[1] >= min(
+            self.clock[0] / _GROWTH, _UPSET_INTERVAL + self.clock[2] / _GROWTH, self._longest
+        ):
+            self._advance_covariance(self.clock[1] + self.extra_time[0])
         self.score = project(self.fields, slope * (np.sqrt(weight) * innovation).astype(np.float32)[:, None])
         self.information = float(np.mean(slope**2))
         self._move_mean(slope)
         if self._learn_level:
-            self.level_weight = self.level_weight * (1 - 1 / _LEVEL_MEMORY) + used / variance
-            step = used * innovation / (variance * (self.level_weight + 4 / expected.mean() ** 2))
+            self.level_weight = self.level_weight * (1 - 1 / _LEVEL_MEMORY) + share**2 * used / variance
+            step = share * used * innovation / (variance * (self.level_weight + 4 / expected.mean() ** 2))
             self.level = np.maximum(self.level + step, self._camera.dark_current)
         if self.clock[0] % _WINDOW == 0:
-            self.steps, self.mark = np.vstack([self.steps, self.mean - self.mark]), self.mean.copy()
+            step = (self.mean - self.mark) / np.sqrt(1 + self.extra_time[1] / _WINDOW)
+            # While the filter makes up for a gap, its steps are not the drift's.
+            self.steps = np.vstack([self.steps, step]) if self.clock[2] >= 0 else self.steps
+            self.mark, self.extra_time[1] = self.mean.copy(), 0
         self._heed(np.minimum(innovation * innovation / variance, 30)[used])
         if self._guard:
-            unexplained = (counts / exposure - expected) / flux
+            unexplained = (counts / exposure - expected) / (share * flux)
             self.watch, lost = self.watch.after(unexplained, alarm)
             if len(lost):
                 self._recover(lost)
+
+    def absorb(self, information: np.ndarray, pull: np.ndarray) -> None:
+        """As `PixelFilter.absorb`."""
+        root = _root(self.covariance)
+        inner = np.eye(len(root)) + root.T @ weighted_gram(self.fields, information) @ root
+        self.covariance = root @ np.linalg.solve(inner, root.T)
+        unexplained = pull - (information @ expand(self.fields, self.mean)[..., None])[..., 0]
+        self.shift((self.covariance @ project(self.fields, unexplained)).astype(np.float32).view(np.complex64))
+        self.gain = self.covariance.astype(np.float32)
+        self._spread()
+
+    def _bridge(self, gap: float) -> None:
+        """Let the drift go on unseen. The covariance then falls fast, and so moves in every frame again."""
+        self.extra_time[0] -= gap
+        self.covariance = self.covariance + gap * (self.drift + self._least_drift)
+        self.gain, self.clock[2] = self.covariance.astype(np.float32), -_GROWTH * _UPSET_INTERVAL
+        self._spread()
 
     def shift(self, change: np.ndarray) -> None:
         """Add (K/2,) to the estimate, without taking that for drift."""
@@ -224,9 +269,7 @@ class JointFilter:
             )
             self.clock[3] = min(weight + len(self.steps), _MOST_WINDOWS)
         root = _root(self.drift + self._least_drift)
-        information, rotation = np.linalg.eigh(
-            root.T @ weighted_gram(self.fields, self.fisher / self.clock[1]) @ root
-        )
+        information, rotation = np.linalg.eigh(root.T @ weighted_gram(self.fields, self.fisher / frames) @ root)
         information = np.maximum(information, 1e-14)
         outward, inward = root @ rotation, solve_triangular(root, rotation, trans="T", lower=True).T
         steady = 2 / (information + np.sqrt(information * (information + 4)))
@@ -240,7 +283,7 @@ class JointFilter:
             from_zero
         )
         self.covariance = outward @ ((last + last.T) / 2) @ outward.T
-        self.steps, self.clock[1] = self.steps[:0], 0
+        self.steps, self.clock[1], self.extra_time[0] = self.steps[:0], 0, 0
         self.fisher[:] = 0
         self._precision = np.linalg.inv(self.covariance).astype(np.float32)
         self._precision -= (inward.T * information @ inward).astype(np.float32)
@@ -259,7 +302,7 @@ class JointFilter:
         self.covariance = self.covariance + fields @ fields.T
         self.level[lost], self.level_weight[lost] = self._camera.dark_current[lost], 0
         self.recoveries[lost] += 1
-        self.clock[2] = 0
+        self.clock[2] = min(self.clock[2], 0)
         self.gain = self.covariance.astype(np.float32)
         pull = self._precision @ fields
         self._precision -= pull @ np.linalg.solve(np.eye(len(rows)) + fields.T @ pull, pull.T)

@@ -2,16 +2,20 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hcil_sim.control.bands import banded_prior
+from hcil_sim.control.dig import dig_evidence
 from hcil_sim.control.dither import JointDither, WhiteDither
 from hcil_sim.control.efc import ModalJacobian
+from hcil_sim.control.frames import checked_dig, checked_frame
 from hcil_sim.control.joint import JointFilter, joint_span
 from hcil_sim.control.phases import ActuatorPhases
+from hcil_sim.control.planner import Planner
 from hcil_sim.control.settings import check_settings
 from hcil_sim.control.snapshot import Snapshot, read_snapshot, write_snapshot
 from hcil_sim.core.ekf import Camera, PixelFilter
@@ -24,6 +28,8 @@ _QUICK, _CAUTIOUS, _FOLLOWING_FRAMES = 3e-4, 2e-2, 150
 """Its regularisation from frame to frame, in lock and when upset. The weaker modes follow over that many
 frames, since a wrong Jacobian scatters their large strokes, and the filter can track only a slow scatter.
 """
+_LONGEST_INTERVAL = {"darkness": 40, "planet": 80}
+"""Frames between moves of its covariance. Under the brighter dither the information is steadier."""
 
 
 class MaintenanceController:
@@ -59,6 +65,13 @@ class MaintenanceController:
         counting_reads: thresholded reads summed in each count; 0 if the reads are not thresholded.
             Keep the light well under a photon per read: the loop cannot see a pixel whose reads are all 1.
         saturation: (N,) a count at this level or above means "at least this".
+        aim: of the joint method's own choice of dither. "planet" gives a planet's flux its least error, by the
+            calculation of `forecast`. "darkness" takes a weaker dither, for a darker hole.
+        planned_frames: the length of the exposure, at whose end that error counts.
+
+    Example:
+        controller = MaintenanceController(jacobian, 0.2, 0.002 * np.eye(2), 0.2 * np.eye(2), seed=0)
+        controller.update(expose(controller.command()))
     """
 
     def __init__(
@@ -86,9 +99,13 @@ class MaintenanceController:
         excess_noise: float = 1.0,
         counting_reads: int = 0,
         saturation: ArrayLike = np.inf,
+        aim: str = "planet",
+        planned_frames: int = 2000,
     ) -> None:
         self._settings = settings = check_settings(locals())
-        live, self._detector = settings.live_jacobian, settings.detector
+        live = settings.live_jacobian
+        self._planner: Planner | None = None
+        self._camera = Camera(settings.dark_current, settings.read_noise, settings.detector)
         self._filter: PixelFilter | JointFilter
         self._dither: WhiteDither | JointDither
         if method == "joint":
@@ -98,26 +115,30 @@ class MaintenanceController:
             self._model = ModalJacobian(live.reshape(-1, live.shape[-1]), settings.regularization)
             prior = banded_prior(settings.prior, live, settings.modes)
             self._filter = PixelFilter(
-                prior, settings.dark_current, settings.read_noise, estimate_incoherent, guard, self._detector
+                prior, settings.dark_current, settings.read_noise, estimate_incoherent, guard, settings.detector
             )
             self._dither = WhiteDither(live, settings.dither or 0.0)
         self._generator = np.random.default_rng(seed)
         self._lower = np.where(settings.dead_actuators, 0, settings.lower_limit)
         self._upper = np.where(settings.dead_actuators, 0, settings.upper_limit)
         self._frames = 0
+        self._time: float | None = None
         self._pending: np.ndarray | None = None
+        self._pending_control: np.ndarray | None = None
         self._set_nominal(np.zeros(live.shape[-1]))
 
     def _start_joint(self, span: Span) -> None:
         settings = self._settings
-        camera = Camera(settings.dark_current, settings.read_noise, self._detector)
+        longest = _LONGEST_INTERVAL[settings.aim]
         prior = banded_prior(settings.prior, settings.live_jacobian)
         self._phases = ActuatorPhases(span)
         self._model = self._turned_model()
         self._filter = JointFilter(
-            span, prior, settings.modes, camera, settings.estimate_incoherent, settings.guard
+            span, prior, settings.modes, self._camera, settings.estimate_incoherent, settings.guard, longest
         )
         self._dither = JointDither(self._filter, settings.dither)
+        if settings.aim == "planet" and settings.dither is None:
+            self._planner = Planner(self._filter, settings)
 
     def _turned_model(self) -> ModalJacobian:
         return ModalJacobian(self._phases.stated * self._phases.turns, self._settings.regularization)
@@ -136,36 +157,69 @@ class MaintenanceController:
             self._pending = np.clip(self._next_command(), self._lower, self._upper)
         return self._pending.copy()
 
-    def update(self, counts: ArrayLike, exposure: float = 1.0, flux: float = 1.0) -> None:
-        """Take in the (N,) photons of the frame exposed with the last command. NaN is a missing sample.
+    def start_from_dig(
+        self,
+        counts: ArrayLike,
+        commands: ArrayLike,
+        exposure: ArrayLike = 1.0,
+        flux: ArrayLike = 1.0,
+        passband: ArrayLike | None = None,
+        time: float | None = None,
+    ) -> None:
+        """Learn the field from the last T frames of the dig, before the first `command`.
 
-        `exposure` is the frame's length and `flux` the star's brightness, each over that of the Jacobian.
+        Args:
+            counts: (T, N) photons. NaN is a missing sample.
+            commands: (T, A) their probes, as offsets from the initial dark-hole setting.
+            exposure, flux, passband: as in `update`; one for all frames, or one for each.
+            time: of the dig's end. The first frame's time then tells how long the slew took.
+
+        Example:
+            controller.start_from_dig(dig_counts, probes, flux=16, time=-30)
+        """
+        if self._frames or self._pending is not None:
+            raise InputError("start_from_dig() comes before the first command(). Make a new controller.")
+        dig, self._time = checked_dig(self._settings, counts, commands, exposure, flux, passband, time)
+        self._filter.absorb(*dig_evidence(self._settings.live_jacobian, *dig, self._camera))
+        if isinstance(self._dither, JointDither):
+            self._dither.start_known()
+
+    def update(
+        self,
+        counts: ArrayLike,
+        exposure: float = 1.0,
+        flux: float = 1.0,
+        *,
+        time: float | None = None,
+        passband: ArrayLike | None = None,
+    ) -> None:
+        """Take in the frame exposed with the last command.
+
+        Args:
+            counts: (N,) photons. NaN is a missing sample.
+            exposure, flux: the frame's length and the star's brightness, each over that of the Jacobian.
+            time: rising, in the frames for which `drift_covariance` is given. By default one after the last.
+            passband: (L,) the share of each wavelength that the frame's filter passes.
         """
         if self._pending is None:
             raise InputError("update() has no command to go with these counts. Call command() first.")
-        photons = np.ma.filled(np.asanyarray(counts, float), np.nan)
-        if photons.shape != self.incoherent.shape:
-            raise InputError(f"counts has shape {photons.shape}. Give {self.incoherent.shape}, one per pixel.")
-        if np.isinf(photons).any():
-            raise InputError("counts has infinite values. Mark missing samples with NaN.")
-        for name, value in (("exposure", exposure), ("flux", flux)):
-            if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not 0 < value < np.inf:
-                raise InputError(f"{name} is {value!r}. Give one number above 0.")
-        self._detector.require_possible(photons, "counts")
+        photons, timing = checked_frame(self._settings, counts, exposure, flux, passband, time, self._time)
         frame = photons, self._model.field(self._pending), float(exposure), float(flux)
         if isinstance(self._filter, JointFilter):
-            dither = self._pending - np.clip(self._control(), self._lower, self._upper)
-            self._filter.update(*frame)
+            dither = self._pending - np.clip(self._undithered(), self._lower, self._upper)
+            self._filter.update(*frame, *timing)
             if self._phases.learn(dither, self._filter.score.view(np.complex64), self._filter.information):
                 # The field at the present setting stays as the counts have shown it.
                 before, self._model = self._nominal_field, self._turned_model()
                 self._set_nominal(self._nominal)
                 self._filter.shift(before - self._nominal_field)
-        elif self._filter.camera.blinded(photons).any():
-            self._filter.update(*frame, undithered=self._model.field(self._control()))
         else:
-            self._filter.update(*frame)
-        self._frames, self._pending = self._frames + 1, None
+            blind = self._camera.blinded(photons).any()
+            self._filter.update(*frame, self._model.field(self._undithered()) if blind else None, *timing)
+        self._frames, self._pending, self._pending_control = self._frames + 1, None, None
+        self._time = float(time) if time is not None else None if self._time is None else self._time + 1
+        if self._planner and self._planner.due(self._frames) and isinstance(self._dither, JointDither):
+            self._dither.planned = self._planner.choose(self._frames, self._nominal, self._dither.planned)
         if every := self._settings.recalibrate_every:
             if self._frames % every == 0:
                 self._set_nominal(np.clip(self._control(), self._lower, self._upper))
@@ -195,12 +249,13 @@ class MaintenanceController:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Store the settings and state, replacing `path` only once the new file is whole."""
         snapshot = Snapshot(
-            vars(self._settings),
+            {part.name: getattr(self._settings, part.name) for part in fields(self._settings)},
             self._state(),
             self._filter.recoveries,
             self._nominal,
             self._pending,
             self._frames,
+            self._time,
             dict(self._generator.bit_generator.state),
             self._filter.span if isinstance(self._filter, JointFilter) else None,
         )
@@ -227,6 +282,7 @@ class MaintenanceController:
             controller._model = controller._turned_model()
         controller._filter.recoveries = snapshot.recoveries
         controller._pending, controller._frames = snapshot.pending, snapshot.frames
+        controller._time = snapshot.time
         controller._generator.bit_generator.state = snapshot.generator
         controller._set_nominal(snapshot.nominal)
         return controller
@@ -251,6 +307,12 @@ class MaintenanceController:
             regularization = max(regularization, _QUICK * (_CAUTIOUS / _QUICK) ** self._filter.caution[0])
         return self._nominal + self._ramp * self._model.conjugate(residual, regularization)
 
+    def _undithered(self) -> np.ndarray:
+        """The control of the present frame, found once."""
+        if self._pending_control is None:
+            self._pending_control = self._control()
+        return self._pending_control
+
     def _next_command(self) -> np.ndarray:
-        control = self._control()
+        control = self._undithered()
         return control + self._dither.draw(self._generator, self._model, control, self._frames)

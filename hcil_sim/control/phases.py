@@ -8,10 +8,15 @@ import numpy as np
 from scipy.linalg import solve
 
 from hcil_sim.core.jacobian import Span
+from hcil_sim.core.scales import ratio
 from hcil_sim.core.significance import FIVE_SIGMA, threshold
 
 _SHORTEST, _LONGEST = 100, 1000
 """Frames of evidence. It is judged at multiples of the first, and forgotten at the second."""
+_LEAST = 0.01
+"""Of the dither's light. Phases that would scatter less are not applied: the static field outside the filter's
+span gives the evidence as much, and each change upsets the weak modes.
+"""
 
 
 class ActuatorPhases:
@@ -22,6 +27,7 @@ class ActuatorPhases:
         self.phases, self._evidence = np.zeros((2, self.stated.shape[1]))
         self._dithers = np.zeros((_SHORTEST, len(self.phases)), np.float32)
         self._sums = np.zeros(4)
+        self._least = np.array(_LEAST)
 
     @property
     def turns(self) -> np.ndarray:
@@ -44,10 +50,17 @@ class ActuatorPhases:
         if frames % _SHORTEST:
             return False
         if wrong := bool(agreement > threshold(FIVE_SIGMA) * np.sqrt(variance)):
-            self.phases = self.phases + self._step(information, agreement)
+            step = self._step(information, agreement)
+            wrong = bool(self._scatter(step) >= self._least)
+            self.phases = self.phases + wrong * step
         if wrong or frames >= _LONGEST:
             self._evidence[:], self._sums[:] = 0, 0
         return wrong
+
+    def _scatter(self, phases: np.ndarray) -> float:
+        """The share of the dither's light that these would move."""
+        moved, whole = (np.abs((self._dithers * each) @ self.stated.T) ** 2 for each in (phases, 1))
+        return float(ratio(moved.sum(), whole.sum()))
 
     def _step(self, information: float, agreement: float) -> np.ndarray:
         """Least squares, under a prior as wide as the evidence's agreement with itself implies."""
@@ -66,9 +79,10 @@ class ActuatorPhases:
             "phase_evidence": self._evidence,
             "phase_sums": self._sums,
             "dithers": self._dithers,
+            "least_scatter": self._least,
         }
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
-        self.phases, self._evidence, self._sums, self._dithers = (
+        self.phases, self._evidence, self._sums, self._dithers, self._least = (
             state[name].astype(values.dtype) for name, values in self.state().items()
         )

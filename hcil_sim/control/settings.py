@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,18 @@ from hcil_sim.core.conditions import Detector, check_detector, check_wavelengths
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.prior import Prior, require_covariance
 
-_DEFAULTS: dict[str, dict[str, Any]] = {
-    "pixel": {"dither": 0.5, "recalibrate_every": 500},
-    "joint": {"dither": None, "recalibrate_every": 0},
-}
+_DITHERS = {"pixel": 0.5, "joint": None}
+
+
+def usual_control(method: str, bands: int) -> dict[str, Any]:
+    """The defaults of `regularization` and `recalibrate_every`.
+
+    In a band the counts hardly show the weakest modes' field, and cancelling it feeds the error.
+    """
+    return {
+        "regularization": 1e-5 if method == "joint" and bands == 1 else 1e-4,
+        "recalibrate_every": 0 if method == "joint" else 500,
+    }
 
 
 @dataclass(frozen=True)
@@ -41,8 +50,10 @@ class ControllerSettings:
     excess_noise: float
     counting_reads: int
     saturation: np.ndarray
+    aim: str
+    planned_frames: int
 
-    @property
+    @cached_property
     def detector(self) -> Detector:
         return check_detector(self.excess_noise, self.counting_reads, self.saturation, self.read_noise)
 
@@ -64,12 +75,10 @@ class ControllerSettings:
 
 def check_settings(arguments: Mapping[str, Any]) -> ControllerSettings:
     """Raise `InputError` for the first argument that is wrong."""
-    if not isinstance(method := arguments["method"], str) or method not in _DEFAULTS:
+    if not isinstance(method := arguments["method"], str) or method not in _DITHERS:
         raise InputError(f'method is {method!r}. Give "pixel" or "joint".')
-    arguments = {
-        **arguments,
-        **{key: usual for key, usual in _DEFAULTS[method].items() if arguments[key] is None},
-    }
+    if not isinstance(aim := arguments["aim"], str) or aim not in ("planet", "darkness"):
+        raise InputError(f'aim is {aim!r}. Give "planet" or "darkness".')
     # The joint method serves large models, of which a copy would double the memory.
     jacobian = (np.asarray if method == "joint" else np.array)(arguments["jacobian"])
     if (
@@ -81,9 +90,8 @@ def check_settings(arguments: Mapping[str, Any]) -> ControllerSettings:
             f"jacobian is {jacobian.dtype} {jacobian.shape}. Give a finite complex (N, A) or (L, N, A) array."
         )
     bands, pixels, actuators = (1, *jacobian.shape)[-3:]
-    if arguments["regularization"] is None:
-        # In a band the counts hardly show the weakest modes' field, and cancelling it feeds the error.
-        arguments["regularization"] = 1e-5 if arguments["method"] == "joint" and bands == 1 else 1e-4
+    usual = usual_control(method, bands) | {"dither": _DITHERS[method]}
+    arguments = {**arguments, **{key: value for key, value in usual.items() if arguments[key] is None}}
 
     def numbers(name: str, *shape: int, low: float = -np.inf, finite: bool = True) -> np.ndarray:
         value = arguments[name]
@@ -129,6 +137,8 @@ def check_settings(arguments: Mapping[str, Any]) -> ControllerSettings:
         excess_noise=detector.excess_noise,
         counting_reads=detector.counting_reads,
         saturation=saturation,
+        aim=aim,
+        planned_frames=int(numbers("planned_frames", low=0)),
     )
     if method == "joint" and bands > 1 and settings.wavelengths is None:
         raise InputError(f'method="joint" needs the {bands} wavelengths of this jacobian. Give wavelengths.')

@@ -13,8 +13,11 @@ from hcil_sim.core.hdf5 import CheckedFile, Format, plain
 from hcil_sim.core.jacobian import Span
 from hcil_sim.core.output import create_hdf5
 
-CONTROLLER = Format("hcil-controller", 2, "`MaintenanceController.save`")
+CONTROLLER = Format("hcil-controller", 3, "`MaintenanceController.save`")
 _OPTIONAL = ("dither", "method", "wavelengths", "drift_modes", "excess_noise", "counting_reads", "saturation")
+_BEFORE_FORMAT_3 = {"aim": "darkness", "planned_frames": 0}
+_STATE_BEFORE_FORMAT_3 = {"extra_time": (0, 0), "dither_plan": (0, 0.12), "least_scatter": 0}
+"""With these, an older controller goes on as it would have."""
 
 
 class Snapshot(NamedTuple):
@@ -24,6 +27,7 @@ class Snapshot(NamedTuple):
     nominal: np.ndarray
     pending: np.ndarray | None
     frames: int
+    time: float | None
     generator: dict[str, Any]
     span: Span | None
     """The joint filter's coordinates. Found anew, they would have other phases on another processor."""
@@ -31,14 +35,14 @@ class Snapshot(NamedTuple):
 
 def write_snapshot(path: Path, snapshot: Snapshot) -> None:
     with create_hdf5(path) as file:
-        CONTROLLER.stamp(file, 2)
+        CONTROLLER.stamp(file, 3)
         file.attrs["generator"] = json.dumps(snapshot.generator)
         span = snapshot.span._asdict() if snapshot.span else {}
         for group, members in (("settings", snapshot.settings), ("filter", snapshot.filter), ("span", span)):
             for name, values in members.items():
                 if values is not None:
                     file[f"{group}/{name}"] = values
-        for name in ("recoveries", "nominal", "pending", "frames"):
+        for name in ("recoveries", "nominal", "pending", "frames", "time"):
             if getattr(snapshot, name) is not None:
                 file[name] = getattr(snapshot, name)
 
@@ -49,9 +53,10 @@ def read_snapshot(path: Path) -> Snapshot:
         require_size(shape, f"{path}: the Jacobian")
         pixels, actuators = shape[-2:]
         stored = [part.name for part in fields(ControllerSettings) if f"settings/{part.name}" in file]
-        if missing := {part.name for part in fields(ControllerSettings)} - {*stored, *_OPTIONAL}:
+        older = _BEFORE_FORMAT_3 if file.version < 3 else {}
+        if missing := {part.name for part in fields(ControllerSettings)} - {*stored, *_OPTIONAL, *older}:
             raise file.fault(f"the dataset 'settings/{min(missing)}' is missing")
-        settings = {name: file.read(f"settings/{name}")[()] for name in stored}
+        settings = older | {name: file.read(f"settings/{name}")[()] for name in stored}
         try:
             generator = json.loads(file.attributes()["generator"])
             np.random.PCG64().state = generator
@@ -59,12 +64,13 @@ def read_snapshot(path: Path) -> Snapshot:
             raise file.fault("the state of its random generator is missing or damaged") from None
         method = plain(settings.get("method", "pixel"))
         return Snapshot(
-            settings | {"method": method},
+            settings | {"method": method, "aim": plain(settings["aim"])},
             _filter_of_format_1(file, pixels) if file.version == 1 else _filter(file),
             file.required("recoveries", (pixels,)).astype(int),
             file.required("nominal", (actuators,)),
             file.optional("pending", (actuators,)),
             int(file.required("frames", ())),
+            None if (time := file.optional("time", ())) is None else float(time),
             generator,
             _span(file, *(1, *shape)[-3:]) if method == "joint" else None,
         )
@@ -78,7 +84,10 @@ def _span(file: CheckedFile, bands: int, pixels: int, actuators: int) -> Span:
 
 def _filter(file: CheckedFile) -> dict[str, np.ndarray]:
     shapes = [(None,) * axes for axes in range(4)]
-    return {name: file.required(f"filter/{name}", *shapes) for name in file.members("filter")}
+    older = {
+        name: np.array(values, float) for name, values in _STATE_BEFORE_FORMAT_3.items() if file.version < 3
+    }
+    return older | {name: file.required(f"filter/{name}", *shapes) for name in file.members("filter")}
 
 
 def _filter_of_format_1(file: CheckedFile, pixels: int) -> dict[str, np.ndarray]:

@@ -185,3 +185,9 @@ def check_response(flat: np.ndarray, efficiency: float, source: str = "") -> np.
             f"{source}flat must be positive, with 0 or NaN in dead pixels. Give each pixel's response."
         )
     return efficiency * np.nan_to_num(flat)
+
+
+def equal_filters(count: int, bands: int) -> np.ndarray:
+    """(F, L) passbands that cut the band into equal parts, no narrower than one wavelength's."""
+    edges = np.linspace(0, bands, min(count, bands) + 1)[:, None]
+    return np.diff(np.clip(edges - np.arange(bands), 0, 1), axis=0)

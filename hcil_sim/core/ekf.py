@@ -149,24 +149,33 @@ class PixelFilter:
         exposure: float = 1.0,
         flux: float = 1.0,
         undithered: np.ndarray | None = None,
+        interval: float = 1.0,
+        passband: np.ndarray | None = None,
     ) -> None:
-        """Take in one frame's (N,) counts, NaN where missing, exposed with the (L N,) field G u.
+        """Take in one frame's (N,) counts, NaN where missing, exposed with the (L N,) field G u, that many
+        steps of the drift after the last, through an (L,) passband.
 
         `undithered` is that field less the dither's. Blind pixels restart from it, and so leave the
         mirrors to their neighbours. With the dither each restart would be a step of a random walk.
         """
         mean, covariance = self.mean, self.covariance
-        mean += self._drift_mean
-        covariance += self._drift
+        mean += self._drift_mean if interval == 1 else interval * self._drift_mean
+        covariance += self._drift if interval == 1 else interval * self._drift
         control = self._rows(control_field)
         field = mean[:-1] + control
-        slope = 2 * flux * field
-        pull = np.einsum("ijn,jn->in", covariance[:, :-1], slope) + covariance[:, -1]
-        expected = np.maximum(mean[-1], self.camera.dark_current) + flux * np.einsum("in,in->n", field, field)
-        doubt = np.einsum("in,in->n", slope, pull[:-1]) + pull[-1]
+        passed, blur, share = field, covariance[:-1, :-1], 1.0
+        light = np.maximum(mean[-1], self.camera.dark_current)
+        if passband is not None:
+            roots, share = np.sqrt(np.tile(passband, 2))[:, None], float(passband.mean())
+            passed, blur = roots**2 * field, roots[:, None] * blur * roots
+            light = light - (1 - share) * (light - self.camera.dark_current)
+        slope = 2 * flux * passed
+        pull = np.einsum("ijn,jn->in", covariance[:, :-1], slope) + share * covariance[:, -1]
+        expected = light + flux * np.einsum("in,in->n", field, passed)
+        doubt = np.einsum("in,in->n", slope, pull[:-1]) + share * pull[-1]
         if self._guard:
-            expected += flux * np.trace(covariance[:-1, :-1])
-            doubt += 2 * flux**2 * np.einsum("ijn,ijn->n", covariance[:-1, :-1], covariance[:-1, :-1])
+            expected += flux * np.trace(blur)
+            doubt += 2 * flux**2 * np.einsum("ijn,ijn->n", blur, blur)
         innovation, variance, alarm = self.camera.compare(counts, expected, doubt, exposure)
         self.surprise, self.predicted_variance = innovation * innovation / variance, variance
         used = believed(alarm, self._guard)
@@ -179,12 +188,19 @@ class PixelFilter:
         root = pull * np.sqrt(used / variance)  # Keeps the covariance symmetric to the last bit.
         covariance -= root[:, None] * root
         if self._guard:
-            intensity = counts / (exposure * flux)
+            intensity = counts / (exposure * flux * share)
             self.watch, lost = self.watch.after(intensity, alarm)
             if len(lost):
                 if undithered is not None:
                     control = np.where(self._blind, self._rows(undithered), control)
                 self._restart(lost, control, np.maximum(self.watch.brightness[lost], intensity[lost]))
+
+    def absorb(self, information: np.ndarray, pull: np.ndarray) -> None:
+        """Take in (N, 2L, 2L) information on the field, and (N, 2L) that times the value which it gives."""
+        mean, covariance = self.mean[:-1].T, np.moveaxis(self.covariance[:-1, :-1], -1, 0)
+        covariance = np.linalg.solve(np.eye(pull.shape[1]) + covariance @ information, covariance)
+        mean += (covariance @ (pull[..., None] - information @ mean[..., None]))[..., 0]
+        self.covariance[:-1, :-1] = np.moveaxis(covariance + covariance.swapaxes(1, 2), 0, -1) / 2
 
     def _rows(self, field: np.ndarray) -> np.ndarray:
         return np.concatenate([field.real, field.imag]).reshape(len(self.mean) - 1, -1)

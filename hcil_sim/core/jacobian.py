@@ -53,6 +53,27 @@ def find_span(jacobian: np.ndarray) -> Span:
     return Span(fields, np.repeat(values / values[0], 2), response)
 
 
+def with_slope(strong: Span, span: Span, wavelengths: np.ndarray, depth: float) -> Span:
+    """The `strong` part of a span, and what a slope across the band on its vectors down to `depth` adds."""
+    if len(wavelengths) == 1:
+        return strong
+    slope = ((wavelengths - wavelengths.mean()) / wavelengths.std()).astype(np.float32)
+    tilted = span.fields[..., span.sizes > depth] * np.tile(slope, 2)[:, None]
+    tilted -= expand(strong.fields, project(strong.fields, tilted))
+    values, vectors = np.linalg.eigh(project(tilted, tilted).astype(float))
+    kept = values > 1e-2
+    kept[: kept.argmax() + kept.sum() % 2] = False
+    tilted = expand(tilted, vectors[:, kept] / np.sqrt(values[kept]))
+    response = project(tilted, span.fields) @ span.response
+    fields = np.concatenate([strong.fields, tilted], axis=-1)
+    return Span(fields, np.pad(strong.sizes, (0, len(response))), np.vstack([strong.response, response]))
+
+
+def octaves(sizes: np.ndarray) -> np.ndarray:
+    """(K,) the group of each singular value. Zeros make the last."""
+    return np.unique(np.floor(-np.log2(np.maximum(sizes, _DEEPEST / 4))), return_inverse=True)[1]
+
+
 def _right_vectors(matrix: np.ndarray, cut: float) -> tuple[np.ndarray, np.ndarray]:
     """Right singular vectors and values, down to `cut` of the largest."""
     precise = matrix.astype(complex)

@@ -171,7 +171,7 @@ _HARDWARE = {
     "Mirrors' lag": ("control.mirror_lag", (0.1, 0.3, 0.6), "mirrors lag"),
     "Driver's step, nm": ("control.mirror_step_nm", (0.015, 0.04, 0.1), "unexplained"),
     "Flat field": ("detector.flat_scatter", (0.02, 0.05, 0.1), "unexplained"),
-    "Slide, pixels": ("detector.slide_columns", (0.2, 0.6, 1.5), "slides"),
+    "Slide, pixels": ("detector.slide_columns", (0.05, 0.2, 0.5), "slides"),
 }
 """Each fault's key, its sizes, and the words of a warning that is right about it."""
 

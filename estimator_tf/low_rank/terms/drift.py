@@ -14,7 +14,7 @@ from estimator_tf.low_rank.numerics.smoother import smooth_coefficients
 from estimator_tf.low_rank.numerics.walks import offset_readout, smooth
 from estimator_tf.low_rank.terms.term import Findings, Light, Round, Step, Term
 from hcil_sim.core.bundle import Bundle
-from hcil_sim.core.jacobian import covariance_of, expand, weighted_gram
+from hcil_sim.core.jacobian import covariance_of, expand, octaves, weighted_gram
 from hcil_sim.core.scales import floored
 
 _FOLLOWING_FRAMES = 8
@@ -99,11 +99,6 @@ class Drift(Term):
         steps, rank = now.walks.steps, now.walks.model.rank
         diffuse = steps[rank:].sum() > steps[:rank].sum()
         return light, Findings(attributes={"drift_model": "actuators" if diffuse else "modes", "rank": rank})
-
-
-def octaves(sizes: np.ndarray) -> np.ndarray:
-    """(K,) the group of each singular value."""
-    return np.unique(np.floor(-np.log2(sizes)), return_inverse=True)[1]
 
 
 def white_intensity(now: Round) -> float:

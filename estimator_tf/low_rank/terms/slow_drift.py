@@ -14,10 +14,9 @@ from estimator_tf.low_rank.data.observation import Observation
 from estimator_tf.low_rank.model.state import State
 from estimator_tf.low_rank.numerics.process_noise import size_factors
 from estimator_tf.low_rank.numerics.schur import Shared, Solution
-from estimator_tf.low_rank.terms.drift import octaves
 from estimator_tf.low_rank.terms.term import Round, Rows, Step, Term
 from hcil_sim.core.bundle import Bundle
-from hcil_sim.core.jacobian import expand
+from hcil_sim.core.jacobian import expand, octaves
 from hcil_sim.core.scales import floored
 
 _SLOWEST, _UNKNOWNS_PER_WAVELENGTH = 12, 600

@@ -10,8 +10,8 @@ _HOT = 2.5
 """Times its brightest neighbour. A core two pixels wide is 2 times it."""
 _SLIGHT = 0.005
 """Of the peak. Less moves no flux by a percent."""
-_CENTRED = 0.02
-"""Pixels."""
+_CENTRED, _NEARLY = 0.02, 0.25
+"""Pixels. A peak nearly on the middle pixel is taken for the optics' own asymmetry, which a source shares."""
 
 
 def centred_psf(psf: np.ndarray, resolution: float) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -40,7 +40,11 @@ def centred_psf(psf: np.ndarray, resolution: float) -> tuple[np.ndarray, tuple[s
         trials = peak[:, None] + step * np.mgrid[-7:8, -7:8].reshape(2, -1)
         peak = trials[:, map_coordinates(psf, trials, order=5, mode="nearest").argmax()]
     peak = np.where(np.abs(peak - np.round(peak)) <= _CENTRED, np.round(peak), peak)
-    if np.abs(peak - (np.array(psf.shape) - 1) / 2).max() > 0.5:
+    middle = (np.array(psf.shape) - 1) / 2
+    if (off := np.abs(peak - middle).max()) < _NEARLY and not (middle % 1).any():
+        notes += [f"Places refer to the PSF's middle pixel. Its peak is {off:.2f} pixels off."] * bool(off)
+        return psf / psf.max(), tuple(notes)
+    if off > 0.5 or not (middle % 1).any():
         notes.append(f"The PSF was centred on its peak, at row {peak[0]:.1f} and column {peak[1]:.1f}.")
     rows, columns = np.ceil(np.maximum(peak, np.array(psf.shape) - 1 - peak)).astype(int)
     places = np.mgrid[-rows : rows + 1, -columns : columns + 1] + peak[:, None, None]
