@@ -20,6 +20,7 @@ from estimator_tf.low_rank.uncertainty.field_errors import fitted_light
 from estimator_tf.low_rank.uncertainty.misfit import with_misfit
 from estimator_tf.low_rank.uncertainty.missed_light import find_missed_light, with_white_field
 from estimator_tf.low_rank.uncertainty.posterior import SkyPosterior, less_missed, sky_posterior
+from estimator_tf.low_rank.uncertainty.unresolved import with_unresolved
 from estimator_tf.record import labelled
 from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.jacobian import as_complex, expand
@@ -85,7 +86,7 @@ def _conclude(fit: Fit) -> JointEstimate:
         now, find_missed_light(residuals, dither, state.weights == 1, state.spread.intensity)
     )
     light = less_missed(observation, fitted_light(now, *polish(problem, state)), missed)
-    light = with_misfit(now, light, residuals)
+    light = with_misfit(now, with_unresolved(now, light), residuals)
     for term in problem.terms:
         light, found = term.conclude(now, light)
         findings.append(found)

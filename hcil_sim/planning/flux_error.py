@@ -60,7 +60,10 @@ def budget(bench: Bench, plan: Plan, held: Held) -> Budget:
     """The mean over the patches, each with a draw of its own of the drift."""
     patches = enumerate(bench.optics.patches)
     each = [_in_patch(bench, plan, held, patch, _frames(bench, plan, held, seed)) for seed, patch in patches]
-    return Budget(*map(float, np.mean(each, axis=0)))
+    mean = Budget(*map(float, np.mean(each, axis=0)))
+    # The fit is exact to first order in the smoother's error P over the dither D. That leaves about 2 P²/D.
+    error = float(np.sum(held.lag**2)) / 2 / len(bench.optics.span.fields)
+    return mean._replace(drift=mean.drift + (2 * error**2 / (plan.dither or np.inf)) ** 2)
 
 
 def _frames(bench: Bench, plan: Plan, held: Held, seed: int) -> _Frames:
