@@ -8,6 +8,7 @@ import click
 from hcil_sim.api import Interrupted, simulate
 from hcil_sim.core.console import Commands, force_option
 from hcil_sim.core.version import __version__
+from hcil_sim.forecast_command import forecast_command
 from hcil_sim.scenario import CONTROLLERS, OPTICS, Scenario
 from hcil_sim.scenario_file import parse_assignments, to_toml
 
@@ -61,3 +62,6 @@ def run(output: Path, scenario: Path | None, assignments: tuple[str, ...], force
 def print_scenario() -> None:
     """Print every scenario key with its default, as a file to edit."""
     click.echo(to_toml(Scenario()), nl=False)
+
+
+main.add_command(forecast_command)

@@ -62,6 +62,11 @@ class Starlight:
             wavefront = wavefront + (tilt.real * axis + tilt.imag * axis[:, None]).astype(np.float32)
         return self._amplitude * self.band.field(self._hole.setting + offset, wavefront)
 
+    @property
+    def dug_field(self) -> np.ndarray:
+        """(L, N) at the end of the dig."""
+        return self._initial
+
     def source(self, x: float, y: float) -> np.ndarray:
         """(N,) image of an incoherent source at (x, y) λ/D, with a peak of 1."""
         return self.band.planet(self._hole.setting, x, y)

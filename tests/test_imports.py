@@ -18,7 +18,7 @@ LOW_RANK = (
     "estimate",
 )
 ORDERS = {
-    "hcil_sim": ("core", "planning", "control", "observation", "api", "cli"),
+    "hcil_sim": ("core", "planning", "control", "forecasts", "observation", "api", "cli"),
     "estimator_tf": (
         "inputs",
         "compute",

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -144,9 +145,10 @@ class MaintenanceController:
         return ModalJacobian(self._phases.stated * self._phases.turns, self._settings.regularization)
 
     @property
-    def _parts(self) -> tuple[PixelFilter | JointFilter | WhiteDither | JointDither | ActuatorPhases, ...]:
+    def _parts(self) -> list[Any]:
         """Those with a state."""
-        return self._filter, self._dither, *([self._phases] if isinstance(self._filter, JointFilter) else [])
+        phases = self._phases if isinstance(self._filter, JointFilter) else None
+        return [part for part in (self._filter, self._dither, phases, self._planner) if part]
 
     def _state(self) -> dict[str, np.ndarray]:
         return {name: values for part in self._parts for name, values in part.state().items()}
@@ -183,6 +185,8 @@ class MaintenanceController:
         self._filter.absorb(*dig_evidence(self._settings.live_jacobian, *dig, self._camera))
         if isinstance(self._dither, JointDither):
             self._dither.start_known()
+        if self._planner:
+            self._planner.note_dig(*dig[1:])
 
     def update(
         self,

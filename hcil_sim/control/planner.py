@@ -6,6 +6,7 @@ import numpy as np
 
 from hcil_sim.control.joint import JointFilter
 from hcil_sim.control.settings import ControllerSettings
+from hcil_sim.core.conditions import Conditions
 from hcil_sim.planning.bench import Bench, Optics, main_modes, optics_of
 from hcil_sim.planning.design import with_dither
 from hcil_sim.planning.plan import Plan
@@ -22,6 +23,26 @@ _ROOM = 3.0
 class Planner:
     def __init__(self, tracker: JointFilter, settings: ControllerSettings) -> None:
         self._filter, self._settings = tracker, settings
+        self._dig = np.array([0.0, 1, 1, 1])
+        """Its frames, their mean flux times exposure, their probes' intensity, and their filters."""
+
+    def note_dig(self, probes: np.ndarray, conditions: Conditions) -> None:
+        """The fit will have these frames too, so the dither need not measure what they did."""
+        light = np.sum(((probes - probes.mean(axis=0)) @ self._filter.span.response.T) ** 2, axis=1)
+        self._dig = np.array(
+            [
+                len(probes),
+                np.mean(conditions.flux * conditions.exposure),
+                light.mean() / len(self._filter.fields),
+                len(np.unique(conditions.passband, axis=0)),
+            ]
+        )
+
+    def state(self) -> dict[str, np.ndarray]:
+        return {"dig": self._dig}
+
+    def restore(self, state: dict[str, np.ndarray]) -> None:
+        self._dig = state["dig"]
 
     @cached_property
     def _optics(self) -> Optics:
@@ -49,6 +70,10 @@ class Planner:
             max(settings.planned_frames, frame),
             regularization=settings.regularization or 1e-12,
             recalibrate_every=settings.recalibrate_every,
+            dig_frames=int(self._dig[0]),
+            dig_flux=self._dig[1],
+            dig_probe=self._dig[2] or 1e-12,
+            filters=int(self._dig[3]),
         )
         plan = with_dither(bench, plan, (last[0] or bench.sky + bench.dark, last[1]))
         return np.array([plan.dither, plan.whitening])

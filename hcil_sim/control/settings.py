@@ -80,15 +80,7 @@ def check_settings(arguments: Mapping[str, Any]) -> ControllerSettings:
     if not isinstance(aim := arguments["aim"], str) or aim not in ("planet", "darkness"):
         raise InputError(f'aim is {aim!r}. Give "planet" or "darkness".')
     # The joint method serves large models, of which a copy would double the memory.
-    jacobian = (np.asarray if method == "joint" else np.array)(arguments["jacobian"])
-    if (
-        jacobian.ndim not in (2, 3)
-        or not np.iscomplexobj(jacobian)
-        or not all(np.isfinite(g).all() for g in jacobian)
-    ):
-        raise InputError(
-            f"jacobian is {jacobian.dtype} {jacobian.shape}. Give a finite complex (N, A) or (L, N, A) array."
-        )
+    jacobian = check_jacobian((np.asarray if method == "joint" else np.array)(arguments["jacobian"]))
     bands, pixels, actuators = (1, *jacobian.shape)[-3:]
     usual = usual_control(method, bands) | {"dither": _DITHERS[method]}
     arguments = {**arguments, **{key: value for key, value in usual.items() if arguments[key] is None}}
@@ -133,7 +125,9 @@ def check_settings(arguments: Mapping[str, Any]) -> ControllerSettings:
         wavelengths=None
         if arguments["wavelengths"] is None
         else check_wavelengths(numbers("wavelengths", bands)),
-        drift_modes=_modes(arguments["drift_modes"], jacobian.shape[:-1]),
+        drift_modes=None
+        if (modes := arguments["drift_modes"]) is None
+        else check_modes(modes, jacobian.shape[:-1]),
         excess_noise=detector.excess_noise,
         counting_reads=detector.counting_reads,
         saturation=saturation,
@@ -151,9 +145,19 @@ def check_settings(arguments: Mapping[str, Any]) -> ControllerSettings:
     return settings
 
 
-def _modes(given: Any, shape: tuple[int, ...]) -> np.ndarray | None:
-    if given is None:
-        return None
+def check_jacobian(jacobian: np.ndarray) -> np.ndarray:
+    if (
+        jacobian.ndim not in (2, 3)
+        or not np.iscomplexobj(jacobian)
+        or not all(np.isfinite(g).all() for g in jacobian)
+    ):
+        raise InputError(
+            f"jacobian is {jacobian.dtype} {jacobian.shape}. Give a finite complex (N, A) or (L, N, A) array."
+        )
+    return jacobian
+
+
+def check_modes(given: Any, shape: tuple[int, ...]) -> np.ndarray:
     modes = np.array(given)
     if (
         modes.shape[:-1] != shape
