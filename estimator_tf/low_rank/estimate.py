@@ -82,8 +82,10 @@ def _conclude(fit: Fit) -> JointEstimate:
     next(moving_steps(now))  # For the walks' posterior.
     observation, state, findings = problem.observation, now.state, []
     dither = np.trace(observation.dither, axis1=1, axis2=2)
+    fields, sizes, _ = observation.span
+    reach = np.einsum("nak,nak,k->n", fields, fields, sizes.astype(np.float32) ** 2).astype(float)
     missed = with_white_field(
-        now, find_missed_light(residuals, dither, state.weights == 1, state.spread.intensity)
+        now, find_missed_light(residuals, reach, state.weights == 1, state.spread.intensity)
     )
     light = less_missed(observation, fitted_light(now, *polish(problem, state)), missed)
     light = with_misfit(now, with_unresolved(now, light), residuals)

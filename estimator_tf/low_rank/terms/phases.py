@@ -26,10 +26,12 @@ _GROUP = 32
 """Frames. The commands' slow part is the line through the means of such groups."""
 _TESTS = (0, 3, 12)
 """The rounds in which phases are looked for."""
-_WORTH = 0.2
-"""Of the photon noise: the intensity that their changes must add."""
+_WORTH = 0.05
+"""Of a pixel's photon noise: the intensity that they must add. It does not average down over a planet."""
 _TESTED = 3
-"""Cosines. They hold five sixths of a walk's variance."""
+"""Cosines, beside the constant. They hold five sixths of a walk's variance about its mean."""
+_RELAXED = 0.7
+"""Of the best step. Whole steps along the gradient would zigzag."""
 _MOST_VARIANCE = 1.0
 """In rad². Past this a phase is no longer found from a start at zero."""
 
@@ -103,7 +105,7 @@ class Phases(Term):
         phases = phases if started else np.zeros((self._functions.shape[1], response.shape[1]))
         pulls, known = self._evidence(response, gradient, information)
         turns = np.exp(1j * self._functions @ phases)
-        if not started and not self._vary(-pulls.imag, known, least_variance(now, _WORTH)):
+        if not started and not self._show(-pulls.imag, known, least_variance(now, _WORTH)):
             return step
         slope, known = self.slope(phases, pulls), self._functions.T**2 @ known
         precision = 1 / _variances(known * phases - slope, known)[:, None]
@@ -114,7 +116,7 @@ class Phases(Term):
         # A shortened step leaves the field on a chord of the turn. Its way back to the arc is not charged.
         excused = max(np.real(np.sum((turns - 1) * pulls)) - total(gradient, field), 0) if started else 0
         promise = excused - total(gradient, moved) - np.sum(precision * phases * change)
-        length = np.clip(ratio(promise, curvature + np.sum(precision * change**2)), 0, 1)
+        length = np.clip(_RELAXED * ratio(promise, curvature + np.sum(precision * change**2)), 0, 1)
         change, moved = length * change, np.float32(length) * moved
         rise = float(np.sum(precision * (phases + change) * change) - length * excused)
         changes = {"phases": change, "phase_field": moved, "coefficients": self.observation.widened(moved)}
@@ -152,10 +154,9 @@ class Phases(Term):
         each = np.mean([np.sum(rows @ information * rows, axis=1) for rows in both], axis=0, dtype=float)
         return pull, squares.real * np.maximum(each, 0)
 
-    def _vary(self, slopes: np.ndarray, known: np.ndarray, least: float) -> bool:
+    def _show(self, slopes: np.ndarray, known: np.ndarray, least: float) -> bool:
         """Odd and even pieces have independent noise, so only true phases make their evidence agree."""
-        functions = self._functions[:, 1 : 1 + _TESTED]
-        slopes = slopes - known * ratio(slopes.sum(axis=0), known.sum(axis=0))
+        functions = self._functions[:, : 1 + _TESTED]
         odd, even = (functions[first::2].T @ slopes[first::2] for first in (0, 1))
         expected = np.prod([functions[first::2].T ** 2 @ known[first::2] for first in (0, 1)], axis=0)
         agreement = odd * even

@@ -25,8 +25,9 @@ def with_misfit(now: Round, light: Light, residuals: Residuals) -> Light:
     squares = dct(table, axis=0, norm="ortho") ** 2
     # By medians, so that a few flickering pixels do not decide for all. The faster changes give the noise.
     excess = np.median(squares[1 : 1 + _SLOWEST]) / np.median(squares[len(squares) // 2 :]) - 1
-    if not excess > threshold(TO_EXTEND) * _MEDIAN_SCATTER / np.sqrt(squares[:_SLOWEST].size):
+    if not excess > (limit := threshold(TO_EXTEND) * _MEDIAN_SCATTER / np.sqrt(squares[:_SLOWEST].size)):
         return light
+    excess -= limit**2 / excess  # So that σ does not jump where the excess becomes significant.
     flux = observation.carriers.flux
     sizes = np.sqrt(excess * now.pixels.free_covariance[:, 0, 0]) / flux[0]
     return light._replace(inferred=light.inferred + (flux[0] * sizes) ** 2).plus(

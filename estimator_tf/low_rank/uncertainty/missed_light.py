@@ -21,7 +21,7 @@ _SLIGHT = 0.05
 
 class MissedLight(NamedTuple):
     shape: np.ndarray
-    """(N,) the dither's intensity over its mean. Errors of the Jacobian follow it."""
+    """(N,) that of a white dither, over its mean. Errors of the actuators scatter any dither so."""
     intensity: float
     """The mean of v, in photons per frame."""
     error: float
@@ -32,14 +32,14 @@ class MissedLight(NamedTuple):
 
 
 def find_missed_light(
-    residuals: Residuals, dither: np.ndarray, sound: np.ndarray, unresolved: np.ndarray
+    residuals: Residuals, reach: np.ndarray, sound: np.ndarray, unresolved: np.ndarray
 ) -> MissedLight:
     """Regress each sample's excess variance on its beat and on its noise.
 
     `unresolved` is the (N,) tr P. That variance is already allowed for, but is known only to about its own
     size, so the pixels that have most of it count least. So is the share of the noise that the fit absorbs.
     """
-    shape = dither / dither.mean() if dither.any() else np.ones(len(dither))
+    shape = reach / reach.mean() if reach.any() else np.ones(len(reach))
     weights = sound / np.maximum(ratio(unresolved, np.median(unresolved)), 1) ** 2
     bb, bn, nn, be, ne = residuals.excess * weights
     normals = np.array([[shape**2 * bb, shape * bn], [shape * bn, nn]])
