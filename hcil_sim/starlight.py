@@ -56,11 +56,8 @@ class Starlight:
                 self._initial + self._slopes @ disturbance.zernikes + self.jacobian @ offset.astype(np.float32)
             )
         wavefront = np.tensordot(disturbance.zernikes.astype(np.float32), self._modes, 1)
-        if slide:
-            instrument, axis = self._scenario.instrument, self.band.axis
-            tilt = slide / instrument.pixels_per_lambda_over_d * instrument.wavelength_nm / 2
-            wavefront = wavefront + (tilt.real * axis + tilt.imag * axis[:, None]).astype(np.float32)
-        return self._amplitude * self.band.field(self._hole.setting + offset, wavefront)
+        slide /= self._scenario.instrument.pixels_per_lambda_over_d
+        return self._amplitude * self.band.field(self._hole.setting + offset, wavefront, slide)
 
     @property
     def dug_field(self) -> np.ndarray:

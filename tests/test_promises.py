@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 from astropy.io import fits
 
 import estimator_tf
@@ -84,3 +85,25 @@ def test_controller_format_1_opens_whole():
     controller = MaintenanceController.load(FIXTURES / "controller-1.h5")
     np.testing.assert_array_equal(controller.command(), stored["pending"])
     np.testing.assert_allclose(controller.field, stored["filter/x"] + 1j * stored["filter/y"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_a_stored_controller_gives_the_commands_that_its_release_gave(tmp_path, version):
+    MaintenanceController.load(FIXTURES / f"controller-{version}.h5").save(tmp_path / "again.h5")
+    controller, commands = MaintenanceController.load(tmp_path / "again.h5"), []
+    for frame in range(120):
+        commands.append(controller.command())
+        controller.update((frame + np.arange(len(controller.incoherent))) % 3)
+    np.testing.assert_allclose(
+        commands[::10], np.load(FIXTURES / "controller-commands.npz")[version], atol=2e-3
+    )
+
+
+def test_controller_format_3_opens_whole(tmp_path):
+    MaintenanceController.load(FIXTURES / "controller-3.h5").save(tmp_path / "again.h5")
+    stored, again = read(FIXTURES / "controller-3.h5"), read(tmp_path / "again.h5")
+    assert stored["time"] == 100 and stored["filter/dig"][0] == 12 and stored["filter/dither_plan"][0] > 0
+    np.testing.assert_equal(
+        {name: again[name] for name in stored if "version" not in name},
+        {name: values for name, values in stored.items() if "version" not in name},
+    )

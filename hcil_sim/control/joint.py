@@ -166,9 +166,9 @@ class JointFilter:
     ) -> None:
         """As `PixelFilter.update`, with the control's coefficients."""
         self.mean = self.mean + np.float32(interval) * self._drift_mean
-        self.extra_time += interval - 1
         if interval > _GAP:
             self._bridge(interval - 1)
+        self.extra_time += (interval - 1) * (interval <= _GAP), interval - 1
         passed = field = expand(self.fields, self.mean + control.view(np.float32))
         share, light, unresolved = 1.0, self.level, self._unresolved
         if passband is not None:
@@ -227,7 +227,8 @@ class JointFilter:
 
     def _bridge(self, gap: float) -> None:
         """Let the drift go on unseen. The covariance then falls fast, and so moves in every frame again."""
-        self.extra_time[0] -= gap
+        if self.clock[1]:  # The frames before the gap say nothing of the field after it.
+            self._advance_covariance(self.clock[1] + self.extra_time[0])
         self.covariance = self.covariance + gap * (self.drift + self._least_drift)
         self.gain, self.clock[2] = self.covariance.astype(np.float32), -_GROWTH * _UPSET_INTERVAL
         self._spread()

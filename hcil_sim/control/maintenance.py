@@ -48,8 +48,8 @@ class MaintenanceController:
         dither: mean intensity that the random dither adds. By default 0.5; the joint method chooses it.
         seed: of the dither.
         drift_mean, initial_mean: (N, 2) means that go with the covariances.
-        regularization: EFC's α, over the largest eigenvalue of GᵗG. By default 1e-4, or 1e-5 for the
-            joint loop in one wavelength.
+        regularization: EFC's α, over the largest eigenvalue of GᵗG. By default 1e-4. For the joint
+            loop in one wavelength it is 1e-6, or 1e-5 if its aim is darkness.
         recalibrate_every: frames between shifts of the nominal setting; 0 for never. By default 500,
             or 0 if joint.
         estimate_incoherent: the three-state filter; if false, the intensity stays at the dark current.

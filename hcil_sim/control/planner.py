@@ -56,10 +56,12 @@ class Planner:
         settings, tracker = self._settings, self._filter
         room = np.minimum(settings.upper_limit - nominal, nominal - settings.lower_limit)
         dark = float(np.median(settings.dark_current))
+        # The stated drift has directions that no command makes. Real drift there would show in the estimate.
+        made = self._optics.modes @ self._optics.modes.T
         bench = Bench(
             self._optics,
             tracker.mean,
-            main_modes(tracker.drift),
+            main_modes(made @ tracker.drift @ made),
             max(float(np.median(tracker.level)) - dark, 1e-3 * tracker.unresolved),
             dark + float(np.median(settings.read_noise)) ** 2 / settings.excess_noise,
             settings.excess_noise,

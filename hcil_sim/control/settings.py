@@ -14,13 +14,15 @@ from hcil_sim.core.prior import Prior, require_covariance
 _DITHERS = {"pixel": 0.5, "joint": None}
 
 
-def usual_control(method: str, bands: int) -> dict[str, Any]:
+def usual_control(method: str, bands: int, aim: str = "planet") -> dict[str, Any]:
     """The defaults of `regularization` and `recalibrate_every`.
 
-    In a band the counts hardly show the weakest modes' field, and cancelling it feeds the error.
+    The static field that is left costs a planet more than its light. But in a band the counts hardly show the
+    weakest modes' field, and cancelling it feeds the error.
     """
+    deep = 1e-6 if aim == "planet" else 1e-5
     return {
-        "regularization": 1e-5 if method == "joint" and bands == 1 else 1e-4,
+        "regularization": deep if method == "joint" and bands == 1 else 1e-4,
         "recalibrate_every": 0 if method == "joint" else 500,
     }
 
@@ -82,7 +84,7 @@ def check_settings(arguments: Mapping[str, Any]) -> ControllerSettings:
     # The joint method serves large models, of which a copy would double the memory.
     jacobian = check_jacobian((np.asarray if method == "joint" else np.array)(arguments["jacobian"]))
     bands, pixels, actuators = (1, *jacobian.shape)[-3:]
-    usual = usual_control(method, bands) | {"dither": _DITHERS[method]}
+    usual = usual_control(method, bands, aim) | {"dither": _DITHERS[method]}
     arguments = {**arguments, **{key: value for key, value in usual.items() if arguments[key] is None}}
 
     def numbers(name: str, *shape: int, low: float = -np.inf, finite: bool = True) -> np.ndarray:

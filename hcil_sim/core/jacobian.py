@@ -63,6 +63,8 @@ def with_slope(strong: Span, span: Span, wavelengths: np.ndarray, depth: float) 
     values, vectors = np.linalg.eigh(project(tilted, tilted).astype(float))
     kept = values > 1e-2
     kept[: kept.argmax() + kept.sum() % 2] = False
+    if not kept.any():
+        return strong
     tilted = expand(tilted, vectors[:, kept] / np.sqrt(values[kept]))
     response = project(tilted, span.fields) @ span.response
     fields = np.concatenate([strong.fields, tilted], axis=-1)

@@ -29,10 +29,12 @@ class Band:
             first.mirror,
         )
 
-    def field(self, command: np.ndarray, wavefront: np.ndarray | float = 0.0) -> np.ndarray:
+    def field(
+        self, command: np.ndarray, wavefront: np.ndarray | float = 0.0, slide: complex = 0j
+    ) -> np.ndarray:
         """(L, N)."""
         return np.stack(
-            [a * each.field(command, wavefront) for a, each in zip(self._amplitudes, self._testbeds)]
+            [a * each.field(command, wavefront, slide) for a, each in zip(self._amplitudes, self._testbeds)]
         )
 
     def jacobian(self, command: np.ndarray) -> np.ndarray:

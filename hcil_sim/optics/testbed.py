@@ -54,9 +54,15 @@ class Testbed:
         lit_rows = self.mask.any(axis=1)
         self._rows, self._columns, self._lit = transform[lit_rows], transform.T.copy(), self.mask[lit_rows]
 
-    def field(self, command: np.ndarray, wavefront: np.ndarray | float = 0.0) -> np.ndarray:
-        """(N,) field in the dark hole, by full nonlinear propagation."""
-        return self._to_camera(self._at_pupil(self._leaving_mirrors(command, wavefront)[1]))
+    def field(
+        self, command: np.ndarray, wavefront: np.ndarray | float = 0.0, slide: complex = 0j
+    ) -> np.ndarray:
+        """(N,) field in the dark hole, by full nonlinear propagation, moved by x + iy λ/D on the camera."""
+        field = self._at_pupil(self._leaving_mirrors(command, wavefront)[1])
+        if slide:
+            axis = np.pi / self._color * self.axis[self._inside]
+            field = field * phasor((slide.real * axis + slide.imag * axis[:, None]).astype(self._real))
+        return self._to_camera(field)
 
     def planet(self, command: np.ndarray, x: float, y: float) -> np.ndarray:
         """(N,) intensity of a source at (x, y) λ/D, relative to the peak of its own image."""

@@ -33,6 +33,8 @@ class Patch(NamedTuple):
     """(n, 2L, k) orthonormal, of the fields that the patch can hold."""
     coordinates: np.ndarray
     """(k, K) of the span's fields in that basis."""
+    inside: np.ndarray
+    """(k,) the share of each one's light that falls in the patch. The pixels outside measure it too."""
 
 
 class Optics(NamedTuple):
@@ -92,10 +94,18 @@ def _patch(span: Span, rows: np.ndarray, planet: np.ndarray) -> Patch:
     kept = near[np.linspace(0, len(near) - 1, min(len(near), _MOST_PIXELS)).astype(int)]
     flat = (fields := span.fields[kept]).reshape(-1, span.fields.shape[-1])
     values, basis = eigh(flat @ flat.T, driver="evd")
-    basis = basis[:, values > _LEAST_CONCENTRATION * values[-1]]
+    basis, values = basis[:, (held := values > _LEAST_CONCENTRATION * values[-1])], values[held]
     pixels = float(np.sum(planet**2) / np.sum(planet[kept] ** 2))
     apart = float(max(np.var(planet) / np.mean(planet**2), 1e-6))
-    return Patch(fields, planet[kept], pixels, apart, basis.reshape(*fields.shape[:2], -1), basis.T @ flat)
+    return Patch(
+        fields,
+        planet[kept],
+        pixels,
+        apart,
+        basis.reshape(*fields.shape[:2], -1),
+        basis.T @ flat,
+        np.minimum(pixels * values, 1),
+    )
 
 
 def main_modes(covariance: np.ndarray) -> np.ndarray:

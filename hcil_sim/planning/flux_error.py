@@ -60,10 +60,7 @@ def budget(bench: Bench, plan: Plan, held: Held) -> Budget:
     """The mean over the patches, each with a draw of its own of the drift."""
     patches = enumerate(bench.optics.patches)
     each = [_in_patch(bench, plan, held, patch, _frames(bench, plan, held, seed)) for seed, patch in patches]
-    mean = Budget(*map(float, np.mean(each, axis=0)))
-    # The fit is exact to first order in the smoother's error P over the dither D. That leaves about 2 P²/D.
-    error = float(np.sum(held.lag**2)) / 2 / len(bench.optics.span.fields)
-    return mean._replace(drift=mean.drift + (2 * error**2 / (plan.dither or np.inf)) ** 2)
+    return Budget(*map(float, np.mean(each, axis=0)))
 
 
 def _frames(bench: Bench, plan: Plan, held: Held, seed: int) -> _Frames:
@@ -122,7 +119,8 @@ def _in_patch(bench: Bench, plan: Plan, held: Held, patch: Patch, frames: _Frame
     on_target = frames.views[: views - (plan.dig_frames > 0)].sum(axis=0)
     field, share = expand(patch.fields, frames.field), frames.passband.mean(axis=0)
     passed, unknown = field * frames.passband.astype(np.float32), expand(patch.fields, frames.unknown)
-    glow = bench.sky + held.scatter + np.sum(unknown**2, axis=(1, 2))[:, None] / _FRAMES
+    unresolved = np.sum(unknown**2, axis=(1, 2)) / _FRAMES
+    glow = bench.sky + held.scatter + unresolved[:, None]
     mean = bench.dark + share * on_target * glow + frames.flux * np.sum(field * passed, axis=1)
     root = np.sqrt(patch.pixels * frames.count / (bench.excess_noise * mean)).astype(np.float32)[:, None]
     # A view's light is per unit of flux, so that the same error of |s|² reaches all views alike.
@@ -136,6 +134,7 @@ def _in_patch(bench: Bench, plan: Plan, held: Held, patch: Patch, frames: _Frame
     drift = _prior_root(bench, patch, np.sum(bench.drift**2, axis=1))
     roots = [_prior_root(bench, patch, frames.static**2), *(np.sqrt(v) * drift for v in frames.variances[1:])]
     bases = [expand(patch.basis, each) for each in roots]
+    whole = [expand(patch.basis, each / np.sqrt(patch.inside)[:, None]) for each in roots]
     parts = [slice(depth * j, depth * (j + 1)) for j in range(len(roots))]
     precision = np.eye(size * len(roots))
     # The static field's columns come last, so that the first ones of the root are the drift's alone.
@@ -143,7 +142,7 @@ def _in_patch(bench: Bench, plan: Plan, held: Held, patch: Patch, frames: _Frame
     for i in range(len(roots)):
         for j in range(i + 1):
             precision[columns[i], columns[j]] += project(
-                bases[i], information[:, parts[i], parts[j]] @ bases[j]
+                whole[i], information[:, parts[i], parts[j]] @ whole[j]
             )
     precision += 1e-6 * np.diag(np.diag(precision))
     posterior = solve_triangular(cholesky(precision), np.eye(len(precision))).astype(np.float32)
@@ -163,7 +162,10 @@ def _in_patch(bench: Bench, plan: Plan, held: Held, patch: Patch, frames: _Frame
     perfect = (
         bench.excess_noise * (bench.sky + bench.dark) / (plan.frames * patch.pixels * np.sum(patch.planet**2))
     )
-    return Budget(*(float(np.sum(weights @ each * weights)) / patch.apart for each in covariances), perfect)
+    noise, static, drifted = (float(np.sum(weights @ each * weights)) / patch.apart for each in covariances)
+    # The fit is exact to first order in the smoother's error P over the dither D. That leaves about 2 P²/D.
+    left = 2 * np.average(unresolved**2, weights=patch.planet) / (plan.dither or np.inf)
+    return Budget(noise, static, drifted + float(left) ** 2, perfect)
 
 
 def _squares(root: np.ndarray) -> np.ndarray:

@@ -75,14 +75,16 @@ def _tracked(bench: Bench, plan: Plan, held: Held) -> Held:
         weights = 1 / (bench.excess_noise * (light + error + squares) + error**2)
         information = 4 * plan.dithered_share * covariance_of(dithers * np.sqrt(weights / _DRAWS)[:, None])
         if plan.method == "joint":
-            variances = _steady(np.sum(information @ modes * modes, axis=1).mean(axis=0) * pixels, plan.frames)
+            variances = steady_variance(
+                np.sum(information @ modes * modes, axis=1).mean(axis=0) * pixels, plan.frames
+            )
             error = float(np.sum(bench.drift**2, axis=0) @ variances) / pixels
         else:
             values, axes = np.linalg.eigh(covariance_of(modes))
             seen = values * np.sum(information @ axes * axes, axis=1)
-            error = float(np.sum(values * _steady(seen, plan.frames), axis=1).mean())
+            error = float(np.sum(values * steady_variance(seen, plan.frames), axis=1).mean())
     seen = np.sum(information @ modes * modes, axis=1).mean(axis=0) * pixels
-    lag = (bench.drift * np.sqrt(_steady(seen, plan.frames))).astype(np.float32)
+    lag = (bench.drift * np.sqrt(steady_variance(seen, plan.frames))).astype(np.float32)
     noise = bench.drift[:, :0]
     if plan.method == "pixel":
         # Half of the error is lag. The rest is each pixel's own noise, of which the mirrors make only a part.
@@ -92,6 +94,6 @@ def _tracked(bench: Bench, plan: Plan, held: Held) -> Held:
     return held._replace(lag=lag, noise=noise.astype(np.float32), error=error)
 
 
-def _steady(information: np.ndarray, frames: int) -> np.ndarray:
+def steady_variance(information: np.ndarray, frames: int) -> np.ndarray:
     """The variance with which a filter predicts a walk of unit steps. It cannot pass the walk's own."""
     return np.asarray(0.5 + np.sqrt(0.25 + 1 / (np.maximum(information, 0) + (2 / frames) ** 2)))

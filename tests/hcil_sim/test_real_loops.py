@@ -8,6 +8,8 @@ from hcil_sim import InputError, MaintenanceController, simulate
 from hcil_sim.control import maintenance
 from hcil_sim.core.jacobian import Span, find_span
 from hcil_sim.detector import binomial, poisson
+from hcil_sim.observation import Simulation
+from hcil_sim.scenario_file import changed, load_scenario
 from synthetic import BRIGHT, complex_normal, covariance_of, read
 from tools.bound import residual_intensity
 
@@ -56,7 +58,10 @@ def test_the_joint_loop_holds_a_darker_hole_with_right_wrong_or_no_modes(bands):
     assert 0.55 < papers < 0.85
     assert make(bands)[0].field.shape == modes.shape[:-1]
     for given in (modes, None, np.roll(modes, 1, axis=-2)):
-        assert hold(*make(bands, method="joint", drift_modes=given))[1][-200:].mean() < 0.35 * papers
+        assert (
+            hold(*make(bands, method="joint", aim="darkness", drift_modes=given))[1][-200:].mean()
+            < 0.35 * papers
+        )
 
 
 @pytest.mark.parametrize("method", ["pixel", "joint"])
@@ -75,7 +80,7 @@ def test_the_joint_loop_holds_a_darker_hole_with_right_wrong_or_no_modes(bands):
     ],
 )
 def test_real_detectors_and_exposures_leave_the_estimate_unbiased(method, described, count):
-    controller, *bench = make(1, method=method, **described)
+    controller, *bench = make(1, method=method, aim="darkness", **described)
     speckles = hold(controller, *bench, count=count, exposure=lambda frame: (1, 3)[frame // 7 % 2])[1]
     assert speckles[-200:].mean() < (0.8 if method == "pixel" else 0.25)
     assert np.median(controller.incoherent) == pytest.approx(0.3, abs=0.06) and controller.recoveries.sum() < 40
@@ -90,7 +95,7 @@ def test_the_joint_loop_is_no_worse_than_the_papers_in_bright_light(small_scenar
                 scenario=small_scenario,
                 optics="linear",
                 frames=500,
-                set=keys | {"control.controller": loop},
+                set=keys | {"control.controller": loop, "control.aim": "darkness"},
             ).path
         )["truth/mean_speckle_intensity"][-200:].mean()
         for loop in ("ekf", "joint")
@@ -126,7 +131,7 @@ def test_a_saved_joint_loop_opens_where_singular_vectors_have_other_signs(tmp_pa
 
 @pytest.mark.parametrize("size", [0.0, 0.5])
 def test_the_joint_loop_learns_the_phases_by_which_its_jacobian_is_outdated(tmp_path, size):
-    controller, jacobian, _ = make(1, method="joint")
+    controller, jacobian, _ = make(1, method="joint", aim="darkness")
     phases = size * np.sin(np.arange(30))
     true = jacobian * np.exp(1j * phases)
     modes = 0.03 * true @ np.random.default_rng(2).standard_normal((30, 4))
@@ -179,3 +184,80 @@ def test_the_bound_matches_the_closed_form_under_a_bright_static_field():
     variance = (np.sqrt(1 / 16 + 1 / (2 * information)) - 1 / 4) + 1
     found = residual_intensity(np.full((100, 1, 1), 0.01), np.full((100, 1), 30.0), 0.0)
     assert found == pytest.approx(0.01**2 * variance, rel=0.01)
+
+
+def dig_frames(jacobian, frames=60):
+    generator = np.random.default_rng(5)
+    probes, passband = generator.normal(size=(frames, 30)), np.eye(3)[np.arange(frames) % 3]
+    light = np.einsum("tl,lnt->tn", passband, np.abs(jacobian @ (probes + 0.3).T) ** 2)
+    return generator.poisson(200 * light + 0.2).astype(float), probes, passband
+
+
+@pytest.mark.parametrize("method", ["pixel", "joint"])
+def test_the_dig_tells_the_field_in_each_wavelength_despite_hits(method):
+    controller, jacobian, _ = make(method=method)
+    counts, probes, passband = dig_frames(jacobian)
+    counts[3, :5], counts[7, 9] = 1e4, np.nan
+    controller.start_from_dig(counts, probes, flux=200, passband=passband)
+    field = jacobian @ np.full(30, 0.3)
+    assert np.sum(np.abs(controller.field - field) ** 2) < 0.03 * np.sum(np.abs(field) ** 2)
+    controller.command()
+    with pytest.raises(InputError, match="before the first"):
+        controller.start_from_dig(counts, probes)
+
+
+@pytest.mark.parametrize("method", ["pixel", "joint"])
+def test_a_slew_that_is_declared_is_soon_made_up_for(method):
+    late = []
+    for declared in (False, True):
+        controller, jacobian, modes = make(1, method=method, drift_modes=make(1)[2])
+        generator, rows = np.random.default_rng(3), []
+        times = np.arange(290) + 1500 * (np.arange(290) >= 250)
+        walk = np.cumsum(np.sqrt(np.diff(times, prepend=-1))[:, None] * generator.normal(size=(290, 4)), axis=0)
+        for time, amounts in zip(times, walk):
+            rows.append(np.abs(modes @ amounts + jacobian @ controller.command()) ** 2)
+            controller.update(generator.poisson(rows[-1] + 0.3), time=time if declared else None)
+        late.append((np.mean(rows[-20:]), controller.recoveries.sum()))
+    assert late[1][0] < min(late[0][0], 1.5) and late[1][1] < late[0][1] / 3
+    controller.command()
+    with pytest.raises(InputError, match="Times must rise"):
+        controller.update(rows[-1], time=times[-1])
+
+
+@pytest.mark.parametrize("method", ["pixel", "joint"])
+def test_frames_through_filters_leave_the_estimate_unbiased(method):
+    def light(filters):
+        (controller, jacobian, _), generator = make(method=method, dither=1.0), np.random.default_rng(0)
+        for frame in range(400):
+            passband = filters[frame % 3] if frame % 2 else np.ones(3)
+            star = passband @ np.abs(jacobian @ (controller.command() + 0.3)) ** 2
+            controller.update(generator.poisson(star + 0.2 + 0.2 * passband.mean()), passband=passband)
+        return np.median(controller.incoherent)
+
+    assert light(np.eye(3)) == pytest.approx(light(np.ones((3, 3))), abs=0.03)
+
+
+def test_the_aim_decides_the_dither():
+    planet, darkness = (
+        hold(*make(1, method="joint", aim=aim))[1][-200:].mean() for aim in ("planet", "darkness")
+    )
+    assert darkness < planet < 0.6
+
+
+def test_the_bands_regularization_leaves_little_starlight_for_a_moderate_stroke(small_scenario):
+    def run(regularization):
+        keys = {"control.controller": "joint", "control.joint_regularization": regularization}
+        keys |= {"instrument.bandwidth": 0.1, "instrument.wavelength_samples": 3, "control.joint_dither": 0.3}
+        keys |= {"observation.frames": 500, "control.jacobian_scatter": 0.1, "observation.optics": "linear"}
+        *_, last = Simulation(changed(load_scenario(small_scenario), keys)).batches()
+        return last["truth/mean_speckle_intensity"].mean(), last["commands"].std()
+
+    print([run(each) for each in (1e-2, 1e-3, 0, 1e-5, 1e-6)])
+    weak, usual, deep = map(run, (1e-2, 0, 1e-6))
+    assert usual[0] < 0.9 * weak[0] and usual[0] < 1.15 * deep[0] and usual[1] < deep[1] / 2
+
+
+def test_no_phases_are_learned_on_linear_optics(small_scenario):
+    keys = {"control.controller": "joint", "observation.optics": "linear", "observation.frames": 1000}
+    simulation = Simulation(changed(load_scenario(small_scenario), keys))
+    assert len(list(simulation.batches())) == 10 and not simulation.controller._phases.phases.any()

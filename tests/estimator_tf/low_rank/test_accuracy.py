@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import estimator_tf
 from estimator_tf.low_rank.terms import drift
 from synthetic import PIXELS, estimate, hcil_estimate, median_error, observe, oracle_error
 
@@ -59,9 +60,10 @@ def test_weak_dither_breeds_no_false_modes_and_is_reported(tmp_path):
     ]
     assert all(3 <= result["rank"] <= 5 for result, _ in runs)
     assert abs(np.median([scores(*run) for run in runs])) < 0.5
-    estimate(tmp_path, observe(dither=0.025), "low-rank")
-    report = hcil_estimate("report", tmp_path / "result.h5", "-o", tmp_path / "report.png")
-    assert "dither was too weak" in report
+    # Here σ is under 1.5 times the photon noise, and true. Any weaker, and the report says so.
+    assert 0.8 < np.std([scores(*run) for run in runs]) < 1.25
+    estimate(tmp_path, observe(dither=0.03), "low-rank")
+    assert "too little dither" in hcil_estimate("report", tmp_path / "result.h5", "-o", tmp_path / "report.png")
 
 
 def test_without_dither_sigma_owns_up(tmp_path):
@@ -121,3 +123,17 @@ def test_a_wild_sample_is_left_out_only_if_it_moves_its_pixel(tmp_path, frames, 
     data["counts"][np.argmin(data["truth/speckle_intensity"][:, 7]), 7] = 14
     result = estimate(tmp_path, data, "low-rank")
     assert result["cosmic_rays"][7] == hits
+
+
+def test_light_shaped_like_the_drifts_steps_is_marked_down_and_counted():
+    data = observe()
+    steps = np.trace(data["prior/drift_covariance"], axis1=1, axis2=2)
+    pattern = steps / steps.mean() - 1
+    added = np.random.default_rng(0).poisson(0.012 * (pattern + 1), data["counts"].shape)
+    shared = [
+        np.linalg.norm(result.views.errors[:, 0] @ pattern)
+        / np.sqrt(len(result.views.errors))
+        / (pattern @ pattern)
+        for result in map(estimator_tf.fit, (data, data | {"counts": data["counts"] + added}))
+    ]
+    assert 3 * shared[0] < shared[1] < 0.02

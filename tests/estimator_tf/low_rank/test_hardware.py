@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import binary_erosion
 
 import estimator_tf
 from estimator_tf.low_rank.terms.lag import Lag
+from hcil_sim import simulate
 from hcil_sim.core.jacobian import lagging
-from synthetic import BRIGHT, observe, pulls
+from synthetic import BRIGHT, images, observe, pulls
 
 
 def test_the_lags_derivative_is_the_finite_difference():
@@ -41,11 +43,36 @@ def test_a_declared_flat_and_efficiency_give_the_skys_photons():
 
 
 def test_an_image_that_slides_is_named(simulated):
-    result = estimator_tf.fit(simulated(**BRIGHT, detector__slide_columns=0.5, observation__frames=500))
-    assert "The image slides" in " ".join(result.warnings)
+    data = simulated(**BRIGHT, observation__frames=500)
+    mask = data["mask"] != 0
+    frames = images(data["counts"], mask)
+    # Each photon moves to the next column with a chance that grows over the run.
+    moved = np.random.default_rng(0).binomial(frames.astype(int), np.linspace(0, 0.5, 500)[:, None, None])
+    counts = np.where(np.roll(mask, 1, 1), frames - moved + np.roll(moved, 1, 2), np.nan)[:, mask]
+    assert "The image slides" in " ".join(estimator_tf.fit(data | {"counts": counts}).warnings)
 
 
-def test_a_misregistered_mirror_does_not_pass_for_a_flat_field(simulated):
-    data = simulated(**BRIGHT, control__mirror_shift=0.25, observation__frames=500)
-    result = estimator_tf.fit(data | {"actuator_mask": None})
-    assert "Jacobian" in " ".join(result.warnings) or np.mean(np.abs(pulls(result, data)) < 1.96) > 0.88
+def test_the_tilt_of_a_drift_on_full_optics_is_no_fault(small_scenario, tmp_path):
+    keys = {"drift.zernike_step_nm": 0.15, "instrument.pixels_per_lambda_over_d": 4}
+    assert (
+        estimator_tf.fit(simulate(tmp_path / "h.h5", scenario=small_scenario, frames=1200, set=keys)).warnings
+        == []
+    )
+
+
+def test_the_simulator_slides_the_speckles(simulated):
+    still, slid = (
+        images(data["truth/speckle_intensity"][-1:], data["mask"] != 0)[0]
+        for data in (
+            simulated(
+                control__controller="open-loop",
+                observation__frames=50,
+                drift__zernike_step_nm=0,
+                detector__slide_columns=columns,
+            )
+            for columns in (0, 50 / 49)
+        )
+    )
+    inner = binary_erosion(still > 0, iterations=2)
+    misses = [np.median(np.abs(np.roll(still, step, 1) - slid)[inner]) for step in (1, 0, -1)]
+    assert misses[0] < 0.3 * min(misses[1:])

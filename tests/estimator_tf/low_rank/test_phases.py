@@ -39,6 +39,13 @@ def test_phases_that_walk_are_followed(tmp_path, rounds, seed):
     assert not result["warnings"]
 
 
+def test_constant_phases_are_found(tmp_path, rounds):
+    data, phases = observe(frames=FRAMES), 0.2 * np.sin(np.arange(ACTUATORS))
+    result = estimate(tmp_path, data | {"jacobian": data["jacobian"] * np.exp(-1j * phases)}, "low-rank")
+    assert (rounds[-1]["values.phases"][0] - phases).std() < 0.15 * phases.std()
+    assert median_error(result["incoherent"], data) < 1.1 * oracle_error(data) and not result["warnings"]
+
+
 @pytest.mark.parametrize("gains", [1, np.linspace(0.7, 1.3, ACTUATORS)])
 def test_a_jacobian_that_stays_gets_no_phases(tmp_path, rounds, gains):
     data = observe(frames=FRAMES)

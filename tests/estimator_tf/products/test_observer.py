@@ -131,3 +131,10 @@ def test_a_quantity_of_the_wrong_kind_is_refused_and_a_mask_marks_samples(visit)
     counts = np.ma.masked_array(visit()["counts"], copy=True)
     counts[:, 3] = np.ma.masked
     assert np.flatnonzero(np.isnan(estimator_tf.fit(visit(counts=counts), "psf-subtraction").incoherent)) == [3]
+
+
+def test_a_psf_whose_peak_is_nearly_on_its_middle_pixel_stays_there():
+    psf = np.exp(-((np.arange(-7, 8) - 0.15) ** 2 + np.arange(-7, 8)[:, None] ** 2) / 4)
+    image, notes = centred_psf(psf, 3)
+    np.testing.assert_allclose(image, psf / psf.max())
+    assert "0.15 pixels off" in notes[0]
