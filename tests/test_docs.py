@@ -74,3 +74,14 @@ def test_the_term_of_the_architecture_page_joins_the_fit(monkeypatch):
     data = observe()
     data["commands"] /= np.linspace(0.95, 1.05, len(data["commands"]))[:, None]
     assert 0.01 < estimator_tf.fit(data).attributes["ageing"] < 0.05
+
+
+def test_planning(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    jacobian = np.exp(2j * np.pi * np.outer(np.arange(8, 20, 0.25), np.arange(64) / 64)) / 8
+    names = {"jacobian": jacobian, "modes": 0.05 * jacobian[:, :3], "field": 0.05}
+    exec(
+        re.findall(r"```python\n(.*?)```", (DOCS / "planning.md").read_text(encoding="utf-8"), re.DOTALL)[0],
+        names,
+    )
+    assert 0 < names["expected"].error < names["rolled"].error < 0.1 and Path("plans.png").exists()

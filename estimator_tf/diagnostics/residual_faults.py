@@ -46,7 +46,9 @@ def residual_faults(outcome: Outcome) -> Iterator[str]:
         return
     for test in (_changing_exposure, _wrong_jacobian, _shared_pattern, _nonlinear_response, _wrong_noise):
         if fault := test(outcome):
-            yield f"{said}, which may be the cause of what follows. {mend} {fault}" if slides else fault
+            # A slide makes no light that is new in every frame.
+            maybe = slides and fault != _wrong_jacobian(outcome)
+            yield f"{said}, which may be the cause of what follows. {mend} {fault}" if maybe else fault
             return
 
 
@@ -94,7 +96,10 @@ def _changing_exposure(outcome: Outcome) -> str | None:
         return None
     steady = ratio(frames.steady_pull, frames.steady_information)
     if steady @ frames.fast_pull < 0.5 * steady**2 @ frames.fast_information:
-        return _glow(f"by {percent(size)} of the light")
+        # Starlight that is new in every frame flickers too, by less than its mean.
+        flicker = size * outcome.error / outcome.relative_error
+        missed = _wrong_jacobian(outcome) if max(outcome.missed, outcome.white_field) > 2 * flicker else None
+        return missed or _glow(f"by {percent(size)} of the light")
     return (
         f"All the light varies by {percent(size)} from frame to frame, as it does when the exposure or the "
         "star's flux changes. Declare them with --exposure or --flux."

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hcil_sim import InputError
 from tools.small import Data, lit, observe, score
 from tools.tables import Rows, span
 
@@ -168,7 +169,7 @@ _FAULTS: dict[str, tuple[tuple, Callable[..., tuple[Data, Data]]]] = {
 
 
 _HARDWARE = {
-    "Mirrors' lag": ("control.mirror_lag", (0.1, 0.3, 0.6), "mirrors lag"),
+    "Mirrors' lag": ("control.mirror_lag", (0.1, 0.25, 0.4), "mirrors lag"),
     "Driver's step, nm": ("control.mirror_step_nm", (0.015, 0.04, 0.1), "unexplained"),
     "Flat field": ("detector.flat_scatter", (0.02, 0.05, 0.1), "unexplained"),
     "Slide, pixels": ("detector.slide_columns", (0.05, 0.2, 0.5), "slides"),
@@ -180,7 +181,11 @@ def hardware(seeds: list[int]) -> Rows:
     for (name, (key, sizes, cause)), light in product(_HARDWARE.items(), ("usual", "bright")):
         row: dict[str, object] = {"Fault": name, "Light": light}
         for title, size in zip(("Weak", "Medium", "Strong"), sizes):
-            found = score(observe(1, {**(_BRIGHT if light == "bright" else {}), key: size}))
+            try:
+                found = score(observe(1, {**(_BRIGHT if light == "bright" else {}), key: size}))
+            except InputError:
+                row[title] = f"{size}: the loop ran away"
+                continue
             false = sum(
                 each.snr >= 5 and abs(complex(each.x - 8, each.y)) > 0.5 for each in found.result.candidates()
             )

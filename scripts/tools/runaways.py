@@ -26,8 +26,9 @@ RUNAWAY = 5.0
 
 def joint_trial(seed: int) -> Trial:
     """The periods share no factor, so that all combinations come up."""
-    gain, scatter = ((1, 0), (0.8, 0), (1.2, 0), (1, 0.2), (1, 0))[seed % 5]
-    return Trial(seed, None, True, (0.3, 1, 3)[seed % 3], gain, scatter, seed % 7 == 3, seed % 2 == 0)
+    gain, scatter = ((1, 0), (0.8, 0), (1.2, 0), (1, 0.2), (1, 0.1))[seed % 5]
+    drift = (0.3, 1, 3, 1, 0.3, 3, 1)[seed % 7]
+    return Trial(seed, None, True, drift, gain, scatter, seed % 3 == 2, seed % 2 == 0)
 
 
 def on_hcil(trial: Trial) -> Iterator[tuple[np.ndarray, int]]:

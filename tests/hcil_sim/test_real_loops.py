@@ -252,7 +252,6 @@ def test_the_bands_regularization_leaves_little_starlight_for_a_moderate_stroke(
         *_, last = Simulation(changed(load_scenario(small_scenario), keys)).batches()
         return last["truth/mean_speckle_intensity"].mean(), last["commands"].std()
 
-    print([run(each) for each in (1e-2, 1e-3, 0, 1e-5, 1e-6)])
     weak, usual, deep = map(run, (1e-2, 0, 1e-6))
     assert usual[0] < 0.9 * weak[0] and usual[0] < 1.15 * deep[0] and usual[1] < deep[1] / 2
 

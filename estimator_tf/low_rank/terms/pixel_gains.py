@@ -106,9 +106,8 @@ class PixelGains(Term):
             return light, Findings(datasets)
         fault = (
             f"The dither's light is off by {2 * patches:.0%}, in patches. Either the Jacobian is wrong, as "
-            "under a "
-            "misregistered mirror (--actuator-mask), or the flat field is (--flat). The counts cannot tell "
-            "which, and σ allows for both."
+            "under a misregistered mirror (--actuator-mask) or when the image slides, or the flat field is "
+            "(--flat). The counts cannot tell which, and σ allows for both."
         )
         light = light.plus(Cause.INSTRUMENT, self.observation.smooth_light(sizes, carriers.flux))
         return light, Findings(datasets, faults=(fault,))
