@@ -94,10 +94,10 @@ class PixelGains(Term):
             mean=dark + sky, own=light.own + added, instrumental=errors * lever[:, 0] ** 2 + added[:, 0, 0]
         )
         patches = self._in_patches(now.state.values["pixel_gain"])
-        # Were those the Jacobian's, the sky would not have passed through them, and the dither lost would be in
-        # it.
+        # Were those the Jacobian's, the sky would not have passed through them, and the dither would have
+        # scattered their square into it.
         dither = np.trace(self.observation.dither, axis1=1, axis2=2) * now.state.values["gain"] ** 2
-        sizes = 2 * patches * (np.abs(sky[:, 0]) / carriers.flux[0] + dither)
+        sizes = 2 * patches * (np.abs(sky[:, 0]) / carriers.flux[0] + 2 * patches * dither)
         if np.median(sizes * carriers.flux[0] / np.sqrt(light.own[:, 0, 0])) < 1:
             log.info(
                 f"The pixels' response scatters by {2 * np.sqrt(variance):.1%}, which was fitted. --flat "
@@ -109,7 +109,10 @@ class PixelGains(Term):
             "under a misregistered mirror (--actuator-mask) or when the image slides, or the flat field is "
             "(--flat). The counts cannot tell which, and σ allows for both."
         )
-        light = light.plus(Cause.INSTRUMENT, self.observation.smooth_light(sizes, carriers.flux))
+        # Either is as likely, so the estimate lies midway, and half of the way is its error.
+        undone = response[:, None] ** (min(patches**2 / variance, 1) / 2)
+        light = light._replace(mean=dark + sky * undone)
+        light = light.plus(Cause.INSTRUMENT, self.observation.smooth_light(sizes / 2, carriers.flux))
         return light, Findings(datasets, faults=(fault,))
 
     def _in_patches(self, gains: np.ndarray) -> float:

@@ -67,7 +67,8 @@ def with_white_field(now: Round, missed: MissedLight) -> MissedLight:
 
     In bright light the walks absorb much of such a field's beat, so that the excess variance hides it. The
     drift's spectrum shows it as a white floor beside the walks. The missed light lies between that floor and
-    what the smoother leaves of it. So it is taken as their mean, with half their difference for its error.
+    what the smoother leaves of it. So it is taken as their mean, with half their difference for its error,
+    overall and in each speckle.
     """
     walks, fields = now.walks, now.problem.observation.drift_span.fields
     root = np.diag(np.sqrt(walks.model.floor.white) * now.state.priors[Drift.name].sizes).astype(np.float32)
@@ -83,7 +84,12 @@ def with_white_field(now: Round, missed: MissedLight) -> MissedLight:
     light, error = (most + least) / 2, float(np.mean(most - least) / 2)
     if not light.mean() > missed.intensity:
         return missed
-    return missed._replace(shape=light / light.mean(), intensity=float(light.mean()), error=error)
+    return missed._replace(
+        shape=light / light.mean(),
+        intensity=float(light.mean()),
+        error=error,
+        scatter=max(missed.scatter, error),
+    )
 
 
 def _regress(normals: np.ndarray, rights: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

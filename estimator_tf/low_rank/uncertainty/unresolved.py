@@ -26,7 +26,8 @@ def with_unresolved(now: Round, light: Light) -> Light:
         expand(observation.drift_span.fields, walks.directions * np.sqrt(walks.steps)) ** 2, axis=(1, 2)
     )
     patterns = np.c_[steps, np.trace(observation.dither, axis1=1, axis2=2)]
-    patterns = ratio(patterns, patterns[usable].mean(axis=0)) * now.state.spread.intensity[usable].mean()
+    means = patterns[usable].mean(axis=0)  # The map cannot tell that part from the sky's level.
+    patterns = ratio(patterns - means, means) * now.state.spread.intensity[usable].mean()
     shares = observation.survey.exposures * (flux[: carriers.views] > 0)
     shares = ratio(shares, (shares @ flux[: carriers.views])[:, None])
     variance = np.einsum("nv,nvw,nw->n", shares, light.own[:, : carriers.views, : carriers.views], shares)
