@@ -36,7 +36,7 @@ class WhiteDither:
 class JointDither:
     """Even over the modes that the mirrors reach, chromatic ones too.
 
-    Unless it is given or planned, its intensity is D = √(k S (I + S)), for the incoherent light I and the
+    Unless it is given or a plan asks for more, it is D = √(k S (I + S)), for the incoherent light I and the
     speckles S. That is best for light that fills the dark hole, since a pixel bears the share k = K/N of the
     field's error when the span's K numbers are fitted to N pixels. A planet needs more.
 
@@ -62,9 +62,9 @@ class JointDither:
         speckles = np.vdot(residual, residual).real / self._pixels + self._filter.unresolved
         self._levels[1] += (speckles - self._levels[1]) / min(1 + frame / 4, _MEMORY_FRAMES)
         (start, speckles), share = self._levels, min(len(self._filter.mean) / self._pixels, 1)
-        chosen, whitening = self.planned[0] or self._intensity, self.planned[1]
+        chosen, (planned, whitening) = self._intensity, self.planned
         if chosen is None:
-            chosen = np.sqrt(share * speckles * (np.median(self._filter.incoherent) + speckles))
+            chosen = max(planned, np.sqrt(share * speckles * (np.median(self._filter.incoherent) + speckles)))
         # The first frames must find a field that is not yet known, which takes a dither as bright as it.
         level = chosen + (self._intensity != 0) * max(start - chosen, 0) * np.exp(-frame / _FADING_FRAMES)
         # Drawn per actuator, so that a seed's dither does not depend on the signs of the modes.

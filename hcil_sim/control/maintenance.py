@@ -297,7 +297,12 @@ class MaintenanceController:
 
     def _follow(self) -> None:
         """Move the nominal setting toward the one that cancels the whole estimate."""
-        target = self._ramp * self._model.conjugate(self._filter.estimate, self._settings.regularization)
+        regularization = self._settings.regularization
+        if self._settings.aim == "planet" and isinstance(self._filter, JointFilter) and regularization < _QUICK:
+            # That aim goes so deep that a poor Jacobian would scatter more than the control takes away.
+            caution = self._filter.caution[0]
+            regularization = regularization ** (1 - caution) * _QUICK**caution
+        target = self._ramp * self._model.conjugate(self._filter.estimate, regularization)
         step = (target - self._nominal) / _FOLLOWING_FRAMES
         self._set_nominal(np.clip(self._nominal + step, self._lower, self._upper))
 

@@ -15,7 +15,9 @@ _FIRST, _LATER_BY = 100, 5
 """The frame of the first plan, by which the filter knows the field and the sky; and the ratio to the next."""
 _PLACES = 2
 _JACOBIAN_ERROR = 0.1
-"""The usual error of a calibration. A drift of 10 nm outdates a Jacobian by as much."""
+"""The usual error of a calibration. A drift of 10 nm outdates a Jacobian by as much. It counts double while
+all pixels surprise the filter.
+"""
 _ROOM = 3.0
 """Standard deviations of the dither that must fit between a usual actuator's setting and its limits."""
 
@@ -65,7 +67,7 @@ class Planner:
             max(float(np.median(tracker.level)) - dark, 1e-3 * tracker.unresolved),
             dark + float(np.median(settings.read_noise)) ** 2 / settings.excess_noise,
             settings.excess_noise,
-            _JACOBIAN_ERROR,
+            _JACOBIAN_ERROR * (1 + tracker.caution[0]),
             float(np.median(room[~settings.dead_actuators])) / _ROOM or np.inf,
         )
         plan = Plan(

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from hcil_sim import MaintenanceController
 from hcil_sim.observation import Simulation
 from hcil_sim.scenario import Scenario
 from hcil_sim.scenario_file import changed
@@ -29,6 +30,12 @@ def joint_trial(seed: int) -> Trial:
     gain, scatter = ((1, 0), (0.8, 0), (1.2, 0), (1, 0.2), (1, 0.1))[seed % 5]
     drift = (0.3, 1, 3, 1, 0.3, 3, 1)[seed % 7]
     return Trial(seed, None, True, drift, gain, scatter, seed % 3 == 2, seed % 2 == 0)
+
+
+def _less_dither(batch: Any, controller: MaintenanceController, trial: Trial) -> tuple[np.ndarray, int]:
+    """A dither that the joint loop has planned may be bright, and is no runaway."""
+    planned = getattr(controller._dither, "planned", [0])[0] / trial.gain**2
+    return np.maximum(batch["truth/mean_speckle_intensity"] - planned, 0), controller.recoveries.sum()
 
 
 def on_hcil(trial: Trial) -> Iterator[tuple[np.ndarray, int]]:
@@ -48,13 +55,13 @@ def on_hcil(trial: Trial) -> Iterator[tuple[np.ndarray, int]]:
     }
     simulation = Simulation(changed(Scenario(), changes))
     for batch in simulation.batches():
-        yield batch["truth/mean_speckle_intensity"], simulation.controller.recoveries.sum()
+        yield _less_dither(batch, simulation.controller, trial)
 
 
 def on_model(path: str, trial: Trial) -> Iterator[tuple[np.ndarray, int]]:
     loop = OutsideLoop(path, trial)
     for _ in range(FRAMES // WINDOW):
-        yield loop.observe(WINDOW)["truth/mean_speckle_intensity"], loop.controller.recoveries.sum()
+        yield _less_dither(loop.observe(WINDOW), loop.controller, trial)
 
 
 def run(model: str, trial: Trial) -> tuple[float, float, int]:
