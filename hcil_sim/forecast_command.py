@@ -135,7 +135,7 @@ def _changed_plan(plan: Plan, text: str) -> Plan:
     changes = parse_assignments(parts)
     if changes.get("method", plan.method) != plan.method:  # The other loop has other defaults.
         plan = replace(plan, dither=None, regularization=None, recalibrate_every=None)
-    return replace(plan, **{key: None if value == "best" else value for key, value in changes.items()})
+    return replace(plan, **changes | {key: None for key, value in changes.items() if value == "best"})
 
 
 def _described(expected: Forecast, snr: float, flux: float) -> str:

@@ -158,7 +158,7 @@ def forecast(
         raise InputError(
             f"field has shape {field.shape}. Give finite fields of shape {shape}, or one intensity."
         )
-    if bands > 1 and np.shape(wavelengths) != (bands,):
+    if bands > 1 and np.asarray(wavelengths).shape != (bands,):
         raise InputError(f"This jacobian has {bands} wavelengths. Give them as wavelengths.")
     if pixel is not None and not (isinstance(pixel, int | np.integer) and 0 <= pixel < pixels):
         raise InputError(f"pixel is {pixel!r}. Give an index below {pixels}.")

@@ -9,6 +9,7 @@ VARIED="control.jacobian_gain=0.8 control.jacobian_gain=0.9 control.jacobian_gai
     drift.zernike_step_nm=0.2 control.dither=0.1 control.dither=2"
 [ "$SIZE" = quick ] && EMPTY=2 LONG=2000 RUNAWAY_SEEDS=2 FAINT="-8,0" VARIED="control.dither=2"
 ZODI=(--frames "$USUAL" --set scene.zodi=0.15)
+DARK=(--frames "$USUAL" --controller joint --set control.aim=darkness)
 varied_name() { echo "vary_${1#*.}" | tr = @; }
 
 # runaways NAME MODEL DITHER FILTER SEEDS
@@ -29,8 +30,8 @@ for seed in $SEEDS; do
     simulate gain "$seed" --frames "$USUAL" --set control.jacobian_gain=1.1
     simulate band "$seed" --frames "$USUAL" --bandwidth 0.1
     simulate roman "$seed" "${ROMAN[@]}"
-    simulate joint "$seed" --frames "$USUAL" --controller joint
-    simulate joint_modes "$seed" --frames "$USUAL" --controller joint --set control.known_modes=true
+    simulate joint "$seed" "${DARK[@]}"
+    simulate joint_modes "$seed" "${DARK[@]}" --set control.known_modes=true
     simulate zodi "$seed" "${ZODI[@]}"
     simulate faulty "$seed" --frames "$USUAL" --scenario "$ROOT/data/real_detector.toml"
     for change in $VARIED; do simulate "$(varied_name "$change")" "$seed" "${ZODI[@]}" --set "$change"; done

@@ -37,8 +37,8 @@ class Budget(NamedTuple):
 class _Frames(NamedTuple):
     """t frames that stand for all."""
 
-    count: np.ndarray
-    """(t,) of how many each stands for."""
+    weight: np.ndarray
+    """(t,) how many each stands for."""
     flux: np.ndarray
     passband: np.ndarray
     """(2L, t)."""
@@ -122,7 +122,7 @@ def _in_patch(bench: Bench, plan: Plan, held: Held, patch: Patch, frames: _Frame
     unresolved = np.sum(unknown**2, axis=(1, 2)) / _FRAMES
     glow = bench.sky + held.scatter + unresolved[:, None]
     mean = bench.dark + share * on_target * glow + frames.flux * np.sum(field * passed, axis=1)
-    root = np.sqrt(patch.pixels * frames.count / (bench.excess_noise * mean)).astype(np.float32)[:, None]
+    root = np.sqrt(patch.pixels * frames.weight / (bench.excess_noise * mean)).astype(np.float32)[:, None]
     # A view's light is per unit of flux, so that the same error of |s|² reaches all views alike.
     lights = (frames.views * share * frames.flux).astype(np.float32) * root
     beats = 2 * frames.flux.astype(np.float32) * root * passed
@@ -147,9 +147,10 @@ def _in_patch(bench: Bench, plan: Plan, held: Held, patch: Patch, frames: _Frame
     precision += 1e-6 * np.diag(np.diag(precision))
     posterior = solve_triangular(cholesky(precision), np.eye(len(precision))).astype(np.float32)
     errors = [expand(basis, posterior[own]) for basis, own in zip(bases, columns)]
-    linear = sum(lever[..., part] @ error for part, error in zip(parts, errors)).reshape(pixels * views, -1)
+    linear = np.sum([lever[..., part] @ error for part, error in zip(parts, errors)], axis=0)
+    linear = linear.reshape(pixels * views, -1)
     # The rest of the drift's error is new in each frame, and beats with the dither.
-    fast = photons[..., None] * lights * np.sum(beats * unknown, axis=1)[:, None] / np.sqrt(frames.count)
+    fast = photons[..., None] * lights * np.sum(beats * unknown, axis=1)[:, None] / np.sqrt(frames.weight)
     drifting = np.c_[linear[:, : columns[0].start], fast.reshape(len(linear), -1)]
     everywhere, rolls = np.ones((views, views)), np.arange(views) < views - (plan.dig_frames > 0)
     covariances = (
@@ -158,7 +159,7 @@ def _in_patch(bench: Bench, plan: Plan, held: Held, patch: Patch, frames: _Frame
         covariance_of(drifting[None])[0]
         + np.kron(sum(map(_squares, errors[1 : _COSINES + 1])), np.outer(rolls, rolls)),
     )
-    weights = _matched_filter(plan, patch.planet, sum(covariances))
+    weights = _matched_filter(plan, patch.planet, np.sum(covariances, axis=0))
     perfect = (
         bench.excess_noise * (bench.sky + bench.dark) / (plan.frames * patch.pixels * np.sum(patch.planet**2))
     )

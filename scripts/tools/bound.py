@@ -19,10 +19,11 @@ from hcil_sim.scenario_file import changed
 from hcil_sim.starlight import Starlight
 
 _STEPS = (0.03, 0.1, 0.3)
+_DARK: dict[str, Any] = {"control.controller": "joint", "control.aim": "darkness"}
 _LOOPS: dict[str, Any] = {
     "the paper's loop": {},
-    "joint": {"control.controller": "joint"},
-    "joint, modes given": {"control.controller": "joint", "control.known_modes": True},
+    "joint": _DARK,
+    "joint, modes given": _DARK | {"control.known_modes": True},
 }
 
 
