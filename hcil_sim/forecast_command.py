@@ -132,10 +132,12 @@ def _changed_plan(plan: Plan, text: str) -> Plan:
     for part in parts:
         if (key := part.partition("=")[0].strip()) not in _KEYS or "=" not in part:
             raise InputError(f"--plan has {key!r}. Write KEY=VALUE, with keys of {', '.join(_KEYS)}.")
-    changes = parse_assignments(parts)
+    changes: dict[str, Any] = {
+        key: None if value == "best" else value for key, value in parse_assignments(parts).items()
+    }
     if changes.get("method", plan.method) != plan.method:  # The other loop has other defaults.
         plan = replace(plan, dither=None, regularization=None, recalibrate_every=None)
-    return replace(plan, **changes | {key: None for key, value in changes.items() if value == "best"})
+    return replace(plan, **changes)
 
 
 def _described(expected: Forecast, snr: float, flux: float) -> str:

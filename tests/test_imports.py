@@ -74,7 +74,7 @@ def test_there_is_no_cycle():
     [
         ("hcil_sim", ("tensorflow", "keras", "estimator_tf"), ()),
         ("hcil_sim.core", ("hcil_sim",), ("hcil_sim.core",)),
-        ("hcil_sim.control", ("hcil_sim",), ("hcil_sim.control", "hcil_sim.core")),
+        ("hcil_sim.control", ("hcil_sim",), ("hcil_sim.control", "hcil_sim.core", "hcil_sim.planning")),
         ("estimator_tf", ("hcil_sim",), ("hcil_sim.core",)),
         ("estimator_tf.products", ("estimator_tf.low_rank", "estimator_tf.result"), ()),
     ],

@@ -83,7 +83,10 @@ def test_the_sky_is_told_from_a_ghost(simulated, tmp_path, schedule):
         > 0.4
         > fits.getdata(tmp_path / "r.fits")[ghost]
     )
-    assert 0.7 < np.sqrt(np.nanmean(detect(result).snr[np.nonzero(data["mask"])[1] < 16] ** 2)) < 1.4
+    found = detect(result)
+    assert (
+        0.7 < np.sqrt(np.nanmean(found.snr[found.sky.offsets(*np.nonzero(found.sky.mask))[0] < 0] ** 2)) < 1.4
+    )
 
 
 def test_a_mirrors_shift_turn_and_coupling_are_measured(simulated, tmp_path):
