@@ -108,7 +108,7 @@ def _colours(shares: np.ndarray, passband: np.ndarray, filters: np.ndarray) -> t
 
 
 def _regress(functions: np.ndarray, values: np.ndarray, root: np.ndarray) -> np.ndarray:
-    return np.linalg.lstsq(functions * root[:, None], (values.T * root).T)[0]
+    return np.linalg.lstsq(functions * root[:, None], (values.T * root).T, rcond=None)[0]
 
 
 def _views(conditions: Conditions, sky: Sky) -> tuple[np.ndarray, np.ndarray]:

@@ -99,7 +99,7 @@ def draw_time_series(axes: Axes, sky: Sky, series: np.ndarray, title: str) -> No
     axes.set(title=title, xlabel="frame", ylabel=INTENSITY, ylim=(0, None))
     if photons := sky.photons_per_contrast:
         contrast = axes.secondary_yaxis(
-            "right", (lambda y: np.divide(y, photons), lambda c: np.multiply(c, photons))
+            "right", functions=(lambda y: np.divide(y, photons), lambda c: np.multiply(c, photons))
         )
         contrast.set_ylabel("contrast")
 
