@@ -15,7 +15,6 @@ varied_name() { echo "vary_${1#*.}" | tr = @; }
 # runaways NAME MODEL DITHER FILTER SEEDS
 runaways() { [ -e "$RUNS/runaways-$1-$4.json" ] || queue tool runaways "${@:2}" "$RUNS/runaways-$1-$4.json"; }
 runaways hcil hcil 0.1 guarded "$RUNAWAY_SEEDS"
-runaways hcil hcil chosen joint $(((RUNAWAY_SEEDS * 3 + 9) / 10))
 for table in declared faults hardware clean; do
     [ -e "$RUNS/table-$table.json" ] || queue tool conditions "$table" "$RUNS/table-$table.json" $SEEDS
 done
@@ -64,7 +63,7 @@ for seed in $(seq 201 $((200 + $(wc -w <<<"$FAINT")))); do estimate faint "$seed
 runaways hcil hcil 0.1 unguarded $((RUNAWAY_SEEDS / 5 + 1))
 if [ -n "${HCIL_LYOT:-}" ]; then
     for filter in guarded unguarded; do runaways lyot "$HCIL_LYOT/model.npz" 0.5 "$filter" "$RUNAWAY_SEEDS"; done
-    runaways lyot "$HCIL_LYOT/broadband.npz" chosen joint $((RUNAWAY_SEEDS * 17 / 10))
+    runaways lyot "$HCIL_LYOT/broadband.npz" chosen joint $((2 * RUNAWAY_SEEDS))
     cp -f "$HCIL_LYOT/history.h5" "$RUNS/lyot-0.h5"
     for method in adam newton low-rank; do estimate lyot 0 "$method" 1500; done
 fi

@@ -20,7 +20,7 @@ from hcil_sim.scenario_file import changed
 from tools.outside_model import OutsideLoop, Trial
 from tools.small import COARSE
 
-FRAMES, WINDOW = 3000, 50
+FRAMES, JOINT_FRAMES, WINDOW = 3000, 1200, 50
 RUNAWAY = 5.0
 """Photons per pixel of speckles, averaged over WINDOW frames: five times a held dark hole's."""
 
@@ -49,7 +49,7 @@ def on_hcil(trial: Trial) -> Iterator[tuple[np.ndarray, int]]:
         "control.jacobian_scatter": trial.scatter,
         "drift.zernike_step_nm": 0.1 * trial.drift,
         "instrument.bandwidth": 0.1 * trial.broadband,
-        "observation.frames": FRAMES,
+        "observation.frames": FRAMES if trial.dither else JOINT_FRAMES,
         "observation.seed": trial.seed,
         "observation.optics": "linear",
     }
@@ -60,7 +60,7 @@ def on_hcil(trial: Trial) -> Iterator[tuple[np.ndarray, int]]:
 
 def on_model(path: str, trial: Trial) -> Iterator[tuple[np.ndarray, int]]:
     loop = OutsideLoop(path, trial)
-    for _ in range(FRAMES // WINDOW):
+    for _ in range((FRAMES if trial.dither else JOINT_FRAMES) // WINDOW):
         yield _less_dither(loop.observe(WINDOW), loop.controller, trial)
 
 
@@ -77,7 +77,7 @@ def run(model: str, trial: Trial) -> tuple[float, float, int]:
 
 def main(model: str, dither: str, loop: str, seeds: str, output: str) -> None:
     trials = [
-        joint_trial(s) if loop == "joint" else Trial(s, float(dither), loop == "guarded")
+        joint_trial(2000 + s) if loop == "joint" else Trial(s, float(dither), loop == "guarded")
         for s in range(int(seeds))
     ]
     runs = np.array([run(model, trial) for trial in trials])
