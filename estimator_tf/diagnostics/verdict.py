@@ -8,7 +8,7 @@ from estimator_tf.diagnostics.geometry import geometry_faults
 from estimator_tf.diagnostics.outcome import Outcome
 from estimator_tf.diagnostics.residual_faults import residual_faults
 from estimator_tf.inputs.wording import name_frames, name_pixels
-from estimator_tf.products.detection.matched_filter import detect
+from estimator_tf.products.detection.matched_filter import Detection, detect
 from estimator_tf.record import MOST_UNCONVERGED, Record
 from hcil_sim.core.console import log
 
@@ -78,27 +78,22 @@ def _model_faults(outcome: Outcome, result: Record, explained: bool) -> Iterator
             "times the photon noise, and the estimate may be biased by as much as σ. Use a dither as bright "
             "as the speckles."
         )
-    # With rolls or a reference star that light is taken off again.
-    if (
-        not explained
-        and outcome.broadband
-        and outcome.dither_penalty > _CHROMATIC
-        and len(result.datasets["views/roll"]) == 1
-    ):
-        yield (
-            "Much starlight changes with wavelength in ways that the dither hardly reaches: σ is "
-            f"{outcome.dither_penalty:.1f} times the photon noise, and rests on a prior. Keep the dig's "
-            "frames, "
-            "as reference frames with their times; or add rolls, or frames through filters."
-        )
-    yield from _map_faults(result, explained, outcome.broadband)
-
-
-def _map_faults(result: Record, explained: bool, broadband: bool) -> Iterator[str]:
-    assert result.sigma is not None
     if explained:  # The map will be rough, and its peaks are no faults of their own.
         return
     detection = None if result.sky.mask is None else detect(result)
+    # The prior may understate that light, as the map's scatter then shows. Rolls or a reference star remove it.
+    penalty = outcome.dither_penalty * (detection.scene.scale if detection else 1)
+    if outcome.broadband and penalty > _CHROMATIC and len(result.datasets["views/roll"]) == 1:
+        yield (
+            "Much starlight changes with wavelength in ways that the dither hardly reaches: the error is "
+            f"{penalty:.1f} times the photon noise, and σ rests on a prior. Keep the dig's frames, as "
+            "reference frames with their times; or add rolls, or frames through filters."
+        )
+    yield from _map_faults(result, detection, outcome.broadband)
+
+
+def _map_faults(result: Record, detection: Detection | None, broadband: bool) -> Iterator[str]:
+    assert result.sigma is not None
     if detection:
         yield from (*geometry_faults(detection.scene), *detection.template.faults)
     if detection and detection.defects and detection.roughness == 1:
