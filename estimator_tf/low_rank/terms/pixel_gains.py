@@ -80,12 +80,17 @@ class PixelGains(Term):
         response, errors = np.exp(2 * now.state.values["pixel_gain"]), now.pixels.own_covariance[:, row, row]
         dark = np.outer(history.dark_current, np.arange(light.mean.shape[1]) < carriers.views)
         sky, lever = (light.mean - dark) / response[:, None], now.pixels.lever[..., row]
-        whole = lever + 2 * sky
-        added = errors[:, None, None] * (
-            whole[:, :, None] * whole[:, None] - lever[:, :, None] * lever[:, None]
-        )
-        # A negative sky would make the errors cancel, and that is noise.
-        added *= np.all(np.diagonal(added, 0, 1, 2)[:, : carriers.views] >= 0, axis=1)[:, None, None]
+
+        def errors_with(passed: np.ndarray) -> np.ndarray:
+            """(N, J, J) what γ's error adds, where this much of the sky is divided by the response."""
+            whole = lever + 2 * passed
+            more = errors[:, None, None] * (
+                whole[:, :, None] * whole[:, None] - lever[:, :, None] * lever[:, None]
+            )
+            # A negative sky would make the errors cancel, and that is noise.
+            return more * np.all(np.diagonal(more, 0, 1, 2)[:, : carriers.views] >= 0, axis=1)[:, None, None]
+
+        added = errors_with(sky)
         datasets = {
             "calibration/response": response,
             "calibration/response_sigma": 2 * response * np.sqrt(errors),
@@ -110,8 +115,9 @@ class PixelGains(Term):
             "(--flat). The counts cannot tell which, and σ allows for both."
         )
         # Either is as likely, so the estimate lies midway, and half of the way is its error.
-        undone = response[:, None] ** (min(patches**2 / variance, 1) / 2)
-        light = light._replace(mean=dark + sky * undone)
+        undone = min(patches**2 / variance, 1) / 2
+        own = light.own - added + errors_with((1 - undone) * sky)
+        light = light._replace(mean=dark + sky * response[:, None] ** undone, own=own)
         light = light.plus(Cause.INSTRUMENT, self.observation.smooth_light(sizes / 2, carriers.flux))
         return light, Findings(datasets, faults=(fault,))
 
