@@ -174,7 +174,7 @@ class JointFilter:
         if passband is not None:
             share, passband = float(passband.mean()), np.tile(passband, 2).astype(np.float32)
             passed, unresolved = passband * field, np.diagonal(self._blur, 0, 1, 2) @ passband
-            light = light - (1 - share) * (light - self._camera.dark_current)
+            light = self._camera.filtered(light, share)
         expected = light + flux * (np.einsum("nl,nl->n", field, passed) + unresolved)
         linear = 4 * flux**2 * np.einsum("nl,nlk,nk->n", passed, self._blur, passed)
         # The level is as unsure as the first frames leave it, and the field's error has a square too.

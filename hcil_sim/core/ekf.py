@@ -39,6 +39,10 @@ class Camera(NamedTuple):
         """(N,) the samples that are saturated, or whose thresholded reads are all 1."""
         return counts >= np.minimum(self.detector.saturation, self.detector.counting_reads or np.inf)
 
+    def filtered(self, light: np.ndarray, share: float) -> np.ndarray:
+        """(N,) incoherent light behind a filter that passes this share. The dark current is not dimmed."""
+        return np.asarray(light - (1 - share) * (light - self.dark_current))
+
     def compare(
         self, counts: np.ndarray, expected: np.ndarray, doubt: np.ndarray, exposure: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -168,7 +172,7 @@ class PixelFilter:
         if passband is not None:
             roots, share = np.sqrt(np.tile(passband, 2))[:, None], float(passband.mean())
             passed, blur = roots**2 * field, roots[:, None] * blur * roots
-            light = light - (1 - share) * (light - self.camera.dark_current)
+            light = self.camera.filtered(light, share)
         slope = 2 * flux * passed
         pull = np.einsum("ijn,jn->in", covariance[:, :-1], slope) + share * covariance[:, -1]
         expected = light + flux * np.einsum("in,in->n", field, passed)
