@@ -9,6 +9,7 @@ import numpy as np
 
 from estimator_tf.diagnostics.outcome import Outcome
 from estimator_tf.inputs.wording import percent
+from estimator_tf.low_rank.model.residuals import FrameSums
 from hcil_sim.core.scales import ratio
 from hcil_sim.core.significance import (
     TO_ACCUSE,
@@ -47,26 +48,34 @@ def residual_faults(outcome: Outcome) -> Iterator[str]:
     for test in (_changing_exposure, _wrong_jacobian, _shared_pattern, _nonlinear_response, _wrong_noise):
         if fault := test(outcome):
             # A slide makes no light that is new in every frame.
-            maybe = slides and fault != _wrong_jacobian(outcome)
+            maybe = slides and test is not _wrong_jacobian
             yield f"{said}, which may be the cause of what follows. {mend} {fault}" if maybe else fault
             return
 
 
-def _variation(pull: np.ndarray, information: np.ndarray) -> tuple[float, float]:
-    """The r.m.s. of a (T,) relative error beyond its noise, and its significance; in single frames or
-    stretches.
+def _variation(frames: FrameSums) -> tuple[float, float]:
+    """The r.m.s. of the relative error that all pixels share, and its significance; in single frames or
+    stretches. Speckles that the model misses vary too, but not together, so they count as noise.
     """
     found = []
     for width in (1, 16):
-        sums, weights = (
-            np.add.reduceat(values, np.arange(0, len(pull), width)) for values in (pull, information)
+        sums, uneven, weights = (
+            np.add.reduceat(values, np.arange(0, len(values), width))
+            for values in (frames.steady_pull, frames.uneven_pull, frames.steady_information)
         )
-        sums, weights = sums[weights > 0], weights[weights > 0]
-        excess = np.sum(sums**2 / weights - 1)
-        capped = np.sum(np.minimum(sums**2 / weights, _LARGEST_SQUARE) - 1)
-        found.append((capped / np.sqrt(2 * max(len(sums), 1)), np.sqrt(ratio(max(excess, 0), weights.sum()))))
+        squares = sums[weights > 0] ** 2 / weights[weights > 0]
+        noise = _noise_factor(uneven, weights)
+        capped = np.sum(np.minimum(squares / noise, _LARGEST_SQUARE) - 1)
+        size = np.sqrt(ratio(max(np.sum(squares - noise), 0), weights.sum()))
+        found.append((capped / np.sqrt(2 * max(len(squares), 1)), size))
     significance, size = max(found)
     return float(size), float(significance)
+
+
+def _noise_factor(pull: np.ndarray, information: np.ndarray) -> float:
+    """The variance of sums that should be noise, over their information, and at least 1."""
+    squares = pull[information > 0] ** 2 / information[information > 0]
+    return max(float(np.median(squares)) / chi_square_threshold(0.5, 1), 1.0) if len(squares) else 1.0
 
 
 def _slide(outcome: Outcome) -> tuple[float, float, float]:
@@ -79,7 +88,10 @@ def _slide(outcome: Outcome) -> tuple[float, float, float]:
         for each in outcome.residuals.slide
     )
     shifts = ratio(pull, information) - ratio(pull.sum(axis=0), information.sum(axis=0))
-    explained, size = np.sum(information * shifts**2) / outcome.dispersion, np.hypot(*np.ptp(shifts, axis=0))
+    # Any misfit of the speckles adds noise that neighbours share, which shows from one frame to the next.
+    pulls, known = outcome.residuals.slide
+    noise = _noise_factor(np.diff(pulls), known[:, 1:] + known[:, :-1])
+    explained, size = np.sum(information * shifts**2) / noise, np.hypot(*np.ptp(shifts, axis=0))
     sharpness = np.sqrt(ratio(information.sum() / 2, outcome.residuals.frames.fast_information.sum()))
     return explained, size, size * sharpness
 
@@ -87,19 +99,13 @@ def _slide(outcome: Outcome) -> tuple[float, float, float]:
 def _changing_exposure(outcome: Outcome) -> str | None:
     """The exposure scales the dither's light with the rest. Jitter and stray light only add."""
     frames = outcome.residuals.frames
-    size, significance = _variation(frames.steady_pull, frames.steady_information)
+    size, significance = _variation(frames)
     # A glow harms by its mean, which is larger than the part of its variation that the fit has left.
-    if (
-        significance < threshold(TO_ACCUSE, _LOOKS) * outcome.dispersion
-        or size < _MATTERS / 2 * outcome.relative_error
-    ):
+    if significance < threshold(TO_ACCUSE, _LOOKS) or size < _MATTERS / 2 * outcome.relative_error:
         return None
     steady = ratio(frames.steady_pull, frames.steady_information)
     if steady @ frames.fast_pull < 0.5 * steady**2 @ frames.fast_information:
-        # Starlight that is new in every frame flickers too, by less than its mean.
-        flicker = size * outcome.error / outcome.relative_error
-        missed = _wrong_jacobian(outcome) if max(outcome.missed, outcome.white_field) > 2 * flicker else None
-        return missed or _glow(f"by {percent(size)} of the light")
+        return _glow(f"by {percent(size)} of the light")
     return (
         f"All the light varies by {percent(size)} from frame to frame, as it does when the exposure or the "
         "star's flux changes. Declare them with --exposure or --flux."

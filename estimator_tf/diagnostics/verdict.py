@@ -5,14 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from estimator_tf.diagnostics.geometry import geometry_faults
+from estimator_tf.diagnostics.left_out import WIDENED, left_out, restless_pixels
 from estimator_tf.diagnostics.outcome import Outcome
 from estimator_tf.diagnostics.residual_faults import residual_faults
-from estimator_tf.inputs.wording import name_frames, name_pixels
+from estimator_tf.inputs.wording import name_pixels
 from estimator_tf.products.detection.matched_filter import Detection, detect
 from estimator_tf.record import MOST_UNCONVERGED, Record
-from hcil_sim.core.console import log
 
-_WIDENED, _FEW = 1.15, 8
 _WEAK_DITHER = 1.5
 """The static field's and the drift's errors then outweigh the photon noise."""
 _CHROMATIC = 3.0
@@ -23,38 +22,13 @@ _BELOW = 0.05
 def judge(outcome: Outcome, result: Record, named: bool) -> list[str]:
     """`named` says that the check of the history has found a fault, which the residuals would only repeat."""
     causes = [] if named else list(residual_faults(outcome))
-    causes += _model_faults(outcome, result, named or bool(causes))
-    warnings = [*_left_out(outcome, result), *causes]
-    if outcome.widening > _WIDENED:
+    causes += _model_faults(outcome, result, explained := named or bool(causes))
+    warnings = [*causes, *left_out(outcome, result.sky.mask, explained)]
+    if outcome.widening > WIDENED:
         warnings.append(
             f"σ was widened {outcome.widening:.3g} times, to match the residuals. It may still be too small."
         )
     return warnings
-
-
-def _left_out(outcome: Outcome, result: Record) -> Iterator[str]:
-    """A few frames or samples lost, as in a burst of the loop, cast no doubt, and are only mentioned."""
-    if 0 < outcome.dropped.sum() < _FEW:
-        log.info(f"Left out {name_frames(outcome.dropped)}, which the model cannot explain.")
-    elif outcome.dropped.any():
-        yield (
-            f"Left out {name_frames(outcome.dropped)}, which the model cannot explain. Check there for a "
-            "closed shutter, a lost star, a jolt, or commands that belong to other frames."
-        )
-    if 0 < outcome.low_samples.sum() < _FEW:
-        log.info(f"Left out {outcome.low_samples.sum()} sample(s) far below the model.")
-    elif outcome.low_samples.any():
-        yield (
-            f"Left out {outcome.low_samples.sum()} samples far below the model, in "
-            f"{name_frames(outcome.low_samples > 0)}. Such are the rows after a cosmic ray; flag them with "
-            "--quality."
-        )
-    if len(restless := np.flatnonzero(outcome.weights < _WIDENED**-2)):
-        yield (
-            f"The counts flicker more than the noise allows in {name_pixels(restless, result.sky.mask)}, so σ "
-            f"was widened there, up to {outcome.weights.min() ** -0.5:.3g} times. Flag flickering pixels with "
-            "--quality."
-        )
 
 
 def _model_faults(outcome: Outcome, result: Record, explained: bool) -> Iterator[str]:
@@ -89,16 +63,17 @@ def _model_faults(outcome: Outcome, result: Record, explained: bool) -> Iterator
             f"{penalty:.1f} times the photon noise, and σ rests on a prior. Keep the dig's frames, as "
             "reference frames with their times; or add rolls, or frames through filters."
         )
-    yield from _map_faults(result, detection, outcome.broadband)
+    yield from _map_faults(result, detection, outcome)
 
 
-def _map_faults(result: Record, detection: Detection | None, broadband: bool) -> Iterator[str]:
+def _map_faults(result: Record, detection: Detection | None, outcome: Outcome) -> Iterator[str]:
     assert result.sigma is not None
     if detection:
         yield from (*geometry_faults(detection.scene), *detection.template.faults)
-    if detection and detection.defects and detection.roughness == 1:
+    defects = np.setdiff1d(detection.defects if detection else (), restless_pixels(outcome)).astype(int)
+    if detection and len(defects) and detection.roughness == 1:
         yield (
-            f"Hot, warm or cold: {name_pixels(np.sort(detection.defects), result.sky.mask)}, unlike the "
+            f"Hot, warm or cold: {name_pixels(defects, result.sky.mask)}, unlike the "
             "neighbours and too sharp for a source. Searches leave them out. Correct --dark-current there, "
             "or flag them with --quality."
         )
@@ -106,7 +81,7 @@ def _map_faults(result: Record, detection: Detection | None, broadband: bool) ->
     if detection and detection.roughness > 1:
         band = (
             "Give more wavelengths across the band"
-            if broadband
+            if outcome.broadband
             else "If the light spans a band, give --wavelengths"
         )
         yield (

@@ -119,8 +119,8 @@ class JointFilter:
         """From 0 to 1, how far the control is to spare the weak modes; and all pixels' running surprise."""
         self.watch = Watch(np.ones(pixels), np.trace(prior.initial_covariance, axis1=1, axis2=2).astype(float))
         self.recoveries = np.zeros(pixels, int)
-        self.score, self.information = np.zeros(size, np.float32), 0.0
-        """The last frame's gradient of the log-likelihood by the coefficients, and its mean variance."""
+        self.score, self.slopes = np.zeros(size, np.float32), np.zeros((pixels, depth), np.float32)
+        """The last frame's gradient of the log-likelihood by the coefficients, and its information's root."""
         self._spread()
 
     def _spanned(self, covariance: np.ndarray) -> np.ndarray:
@@ -197,7 +197,7 @@ class JointFilter:
         ):
             self._advance_covariance(self.clock[1] + self.extra_time[0])
         self.score = project(self.fields, slope * (np.sqrt(weight) * innovation).astype(np.float32)[:, None])
-        self.information = float(np.mean(slope**2))
+        self.slopes = slope
         self._move_mean(slope)
         if self._learn_level:
             self.level_weight = self.level_weight * (1 - 1 / _LEVEL_MEMORY) + share**2 * used / variance

@@ -212,7 +212,7 @@ class MaintenanceController:
         if isinstance(self._filter, JointFilter):
             dither = self._pending - np.clip(self._undithered(), self._lower, self._upper)
             self._filter.update(*frame, *timing)
-            if self._phases.learn(dither, self._filter.score.view(np.complex64), self._filter.information):
+            if self._phases.learn(dither, self._filter.score.view(np.complex64), self._filter.slopes):
                 # The field at the present setting stays as the counts have shown it.
                 before, self._model = self._nominal_field, self._turned_model()
                 self._set_nominal(self._nominal)

@@ -4,10 +4,13 @@ A wavefront error turns the light that each actuator scatters by the error's pha
 Jacobian goes out of date mostly by one phase per column, and the dither's beat with the field measures those.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import solve
 
-from hcil_sim.core.jacobian import Span
+from hcil_sim.core.actuator_modes import mode_variances, smooth_modes
+from hcil_sim.core.jacobian import Span, covariance_of
 from hcil_sim.core.scales import ratio
 from hcil_sim.core.significance import FIVE_SIGMA, threshold
 
@@ -28,18 +31,29 @@ class ActuatorPhases:
         self._dithers = np.zeros((_SHORTEST, len(self.phases)), np.float32)
         self._sums = np.zeros(4)
         self._least = np.array(_LEAST)
+        """0 in a controller from format 2, which goes on without smooth modes and with even information."""
+        colours = covariance_of(span.fields * span.sizes.astype(np.float32))
+        self._colours = colours / np.trace(colours.sum(axis=0))
+
+    @cached_property
+    def _modes(self) -> np.ndarray:
+        return smooth_modes(self.stated[: self._strong])
 
     @property
     def turns(self) -> np.ndarray:
         """(A,) factors on the stated columns."""
         return np.exp(1j * self.phases).astype(np.complex64)
 
-    def learn(self, dither: np.ndarray, score: np.ndarray, information: float) -> bool:
+    def learn(self, dither: np.ndarray, score: np.ndarray, slopes: np.ndarray) -> bool:
         """Take in a frame, and say whether the phases have changed.
 
-        `score` is the log-likelihood's gradient by the field's (K/2,) coefficients, and `information` its
-        variance in each real direction.
+        `score` is the log-likelihood's gradient by the field's (K/2,) coefficients. `slopes` are the
+        counts' (N, 2L) by the field, over their noise.
         """
+        # In a band the counts and the dither both hold mostly one of a pixel's L colours.
+        information = (
+            np.vdot(slopes, self._colours @ slopes[..., None]) if self._least else float(np.mean(slopes**2))
+        )
         evidence = -dither * (self.turns * (score[: self._strong].conj() @ self.stated[: self._strong])).imag
         # Where the phases are right, a frame's evidence agrees with all earlier evidence only by chance.
         agreement = evidence @ self._evidence
@@ -49,8 +63,8 @@ class ActuatorPhases:
         frames, information, agreement, variance = self._sums
         if frames % _SHORTEST:
             return False
-        if wrong := bool(agreement > threshold(FIVE_SIGMA) * np.sqrt(variance)):
-            step = self._step(information, agreement)
+        if wrong := bool(agreement > (limit := threshold(FIVE_SIGMA) * np.sqrt(variance))):
+            step = self._step(information, agreement, limit)
             wrong = bool(self._scatter(step) >= self._least)
             self.phases = self.phases + wrong * step
         if wrong or frames >= _LONGEST:
@@ -62,16 +76,26 @@ class ActuatorPhases:
         moved, whole = (np.abs((self._dithers * each) @ self.stated.T) ** 2 for each in (phases, 1))
         return float(ratio(moved.sum(), whole.sum()))
 
-    def _step(self, information: float, agreement: float) -> np.ndarray:
-        """Least squares, under a prior as wide as the evidence's agreement with itself implies."""
+    def _step(self, information: float, agreement: float, limit: float) -> np.ndarray:
+        """Least squares for the smooth modes, and then for each actuator if the agreement is still past the
+        limit, under a prior as wide as it implies.
+        """
         rotated = self.stated[: self._strong] * self.turns
         rows = np.vstack([rotated.real, rotated.imag])
         normal = self._dithers.T @ self._dithers
         normal *= rows.T @ rows
         normal *= np.float32(information / _SHORTEST)
+        smooth, evidence = np.zeros(len(normal)), self._evidence
+        if self._least:
+            known, pull = (self._modes @ normal @ self._modes.T).astype(float), self._modes @ evidence
+            prior = mode_variances(known, np.ones(1), pull[None])[0]
+            smooth = np.linalg.solve(known + np.diag(1 / prior), pull) @ self._modes
+            evidence = evidence - normal @ smooth.astype(np.float32)
+            if (agreement := agreement - (self._evidence @ self._evidence - evidence @ evidence) / 2) < limit:
+                return smooth
         ridge = np.sum(normal**2, dtype=float) / (2 * agreement)
         normal[np.diag_indices_from(normal)] += max(ridge, normal.diagonal().mean())
-        return solve(normal, self._evidence.astype(np.float32), assume_a="pos", overwrite_a=True)
+        return smooth + solve(normal, evidence.astype(np.float32), assume_a="pos", overwrite_a=True)
 
     def state(self) -> dict[str, np.ndarray]:
         return {

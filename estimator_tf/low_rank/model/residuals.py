@@ -36,6 +36,8 @@ class FrameSums(NamedTuple):
     fast_pull: np.ndarray
     """The same for the fast part, which only the dithered starlight makes."""
     fast_information: np.ndarray
+    uneven_pull: np.ndarray
+    """`steady_pull` of half the dark hole, less that of the other half. It has the same noise."""
 
 
 class Residuals(NamedTuple):
@@ -80,9 +82,11 @@ def _block_sums(instrument: Instrument, block: Block, shared: Any, frames: Any) 
     kurtosis = seen * 2 + np.minimum(weight, 1e3)
     if (reads := instrument.camera.counting_reads) is not None:
         kurtosis += seen * np.expm1(np.minimum(3 * np.abs(mean) / float(reads), 20))
-    by_frame = (seen, squares, kurtosis, -score * steady, weight * steady**2)
+    by_frame = (seen, squares, kurtosis, -score * steady, weight * steady**2, -score * fast, weight * fast**2)
+    # The middle rows against the outer ones, since speckles come in pairs on opposite sides of the star.
+    halves = np.where(np.abs(np.arange(len(mean)) - len(mean) / 2) < len(mean) / 4, columns, -columns)
     return {
-        "frames": np.array([columns @ rows for rows in (*by_frame, -score * fast, weight * fast**2)]),
+        "frames": np.array([*(columns @ rows for rows in by_frame), halves @ by_frame[3]]),
         "excess": np.array(
             [
                 np.einsum("nt,nt->n", *p)

@@ -2,7 +2,8 @@
 
 A wavefront error turns the light that an actuator scatters by the error's phase there. Only the commands'
 fast part is turned, since the drift takes up whatever is slow. A phase is a sum of a constant and slow
-cosines, and each of those has one learned variance over the actuators.
+cosines. Each of those is smooth over the actuators, but for a part that is each actuator's own. The sizes of
+both are learned.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from estimator_tf.low_rank.data.observation import STRONG, Observation
 from estimator_tf.low_rank.model.state import State
 from estimator_tf.low_rank.numerics.linalg import total
 from estimator_tf.low_rank.terms.term import Findings, Light, Round, Step, Term, least_variance
+from hcil_sim.core.actuator_modes import mode_variances, smooth_modes
 from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.scales import floored, ratio
 from hcil_sim.core.significance import TO_CORRECT, threshold
@@ -27,7 +29,10 @@ _GROUP = 32
 _TESTS = (0, 3, 12)
 """The rounds in which phases are looked for."""
 _WORTH = 0.05
-"""Of a pixel's photon noise: the intensity that they must add. It does not average down over a planet."""
+"""Of a pixel's photon noise: the intensity that they must add. It does not average down over a planet. In a
+band any phase counts, since a tilt of the dither's field passes for a chromatic static field.
+"""
+_SAMPLED_PIECES = 8
 _TESTED = 3
 """Cosines, beside the constant. They hold five sixths of a walk's variance about its mean."""
 _RELAXED = 0.7
@@ -67,6 +72,18 @@ class Phases(Term):
         middles = np.add.reduceat(weights * np.arange(len(weights)), starts) / np.add.reduceat(weights, starts)
         return middles, np.array(means)
 
+    @cached_property
+    def _smooth(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (M, A) modes, and those times the cost's curvature by the phases, scaled to a trace of 1.
+
+        A whitened dither moves neighbours against each other, so that curvature is far from diagonal.
+        """
+        response, weights = self.observation.span.response[: self.size], self.observation.weights
+        pieces = self._pieces[:: -(-len(self._pieces) // _SAMPLED_PIECES)]
+        fast = np.concatenate([self._fast(p) * np.sqrt(weights[p, None], dtype=np.float32) for p in pieces])
+        modes, curvature = smooth_modes(_as_complex(response).T), (fast.T @ fast) * (response.T @ response)
+        return modes, modes @ curvature / floored(np.trace(curvature))
+
     def _fast(self, piece: slice) -> np.ndarray:
         """(t, A) commands less their slow part; zero in frames with no sample."""
         (middles, means), frames = self._slow, np.arange(piece.start, piece.stop)
@@ -90,7 +107,8 @@ class Phases(Term):
         )
 
     def start(self, values: Bundle) -> tuple[Bundle, Any]:
-        return {"phases": np.zeros((0, 0)), "phase_field": np.zeros((0, 0), np.float32)}, ()
+        none = np.zeros((0, 0))
+        return {"phases": none, "phase_modes": none, "phase_field": none.astype(np.float32)}, ()
 
     def in_use(self, state: State) -> tuple[bool, ...]:
         return (bool(state.values["phases"].size),)
@@ -105,22 +123,45 @@ class Phases(Term):
         phases = phases if started else np.zeros((self._functions.shape[1], response.shape[1]))
         pulls, known = self._evidence(response, gradient, information)
         turns = np.exp(1j * self._functions @ phases)
-        if not started and not self._show(-pulls.imag, known, least_variance(now, _WORTH)):
+        least = least_variance(now, _WORTH) if self.observation.history.bands == 1 else 0
+        if not started and not self._show(-pulls.imag, known, least):
             return step
-        slope, known = self.slope(phases, pulls), self._functions.T**2 @ known
-        precision = 1 / _variances(known * phases - slope, known)[:, None]
-        change = -(slope + precision * phases) / (known + precision)
+        modes = self._smooth[0]
+        amounts = now.state.values["phase_modes"] if started else np.zeros((len(phases), len(modes)))
+        values = np.c_[amounts, phases - amounts @ modes]
+        steps, precision = self._steps(values, self.slope(phases, pulls), self._functions.T**2 @ known)
+        change = steps[:, : len(modes)] @ modes + steps[:, len(modes) :]
         # Actuators that are dithered together share their evidence, and then this step is too long.
         moved = self.field(response, phases + change) - (field if started else 0)
         curvature = np.einsum("tk,tk->t", moved @ information, moved) @ self.observation.weights
         # A shortened step leaves the field on a chord of the turn. Its way back to the arc is not charged.
         excused = max(np.real(np.sum((turns - 1) * pulls)) - total(gradient, field), 0) if started else 0
-        promise = excused - total(gradient, moved) - np.sum(precision * phases * change)
-        length = np.clip(_RELAXED * ratio(promise, curvature + np.sum(precision * change**2)), 0, 1)
-        change, moved = length * change, np.float32(length) * moved
-        rise = float(np.sum(precision * (phases + change) * change) - length * excused)
-        changes = {"phases": change, "phase_field": moved, "coefficients": self.observation.widened(moved)}
+        promise = excused - total(gradient, moved) - np.sum(precision * values * steps)
+        length = np.clip(_RELAXED * ratio(promise, curvature + np.sum(precision * steps**2)), 0, 1)
+        steps, moved = length * steps, np.float32(length) * moved
+        rise = float(np.sum(precision * (values + steps) * steps) - length * excused)
+        changes = {
+            "phases": length * change,
+            "phase_modes": steps[:, : len(modes)],
+            "phase_field": moved,
+            "coefficients": self.observation.widened(moved),
+        }
         return step.joined(changes, rise)
+
+    def _steps(self, values: np.ndarray, slope: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (R, M + A) steps of the modes' amounts and then of the own parts, and their prior's precision.
+
+        Takes their values, and the cost's (R, A) slope and curvature by each phase.
+        """
+        (modes, coupling), sizes = self._smooth, floored(known.sum(axis=1))
+        (amounts, own), information = np.split(values, [len(modes)], axis=1), (coupling @ modes.T).astype(float)
+        evidence = sizes[:, None] * amounts @ information - slope @ modes.T
+        stiffness = 1 / np.minimum(mode_variances(information, sizes, evidence), _MOST_VARIANCE)
+        matrices = sizes[:, None, None] * information + stiffness[..., None] * np.eye(len(modes))
+        smooth = np.linalg.solve(matrices, evidence[..., None])[..., 0] - amounts
+        slope = slope + sizes[:, None] * smooth @ coupling
+        precision = np.ones_like(own) / _variances(known * own - slope, known)[:, None]
+        return np.c_[smooth, -(slope + precision * own) / (known + precision)], np.c_[stiffness, precision]
 
     def commanded(self, state: State, coefficients: np.ndarray) -> np.ndarray:
         field = state.values["phase_field"]
