@@ -29,9 +29,10 @@ def fit(
     """Estimate the incoherent light in each pixel. Read the result's `warnings` before you trust it.
 
     Args:
-        history: a history file, or a dict of its datasets by name. That needs `counts` (T, N), `commands`
-            (T, A), a complex `jacobian` (N, A) or (L, N, A), and `dark_current`. With a `mask` it may also
-            hold `pixels_per_lambda_over_d` and `star_center`.
+        history: a history file, or a dict of its datasets by name. That needs `counts` (T, N) in photons,
+            `commands` (T, A), a complex `jacobian` (N, A) or (L, N, A) in √photons per unit command, and
+            `dark_current` in photons per pixel per frame. With an (H, W) `mask` it may also hold
+            `pixels_per_lambda_over_d` and `star_center` (row, column).
         method: "low-rank", "adam", "newton", "ekf" or "psf-subtraction".
         frames: use only this many first frames.
         save_field: keep the open-loop field of every frame, as `result.datasets["field"]`.
@@ -39,6 +40,9 @@ def fit(
 
     Raises:
         InputError: for input that cannot be used. The message says why.
+
+    Example:
+        result = estimator_tf.fit(history)
     """
     from estimator_tf.estimate import Settings, estimate
 
@@ -48,7 +52,14 @@ def fit(
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """A result that `hcil-estimate run` or `Result.save` wrote."""
+    """Read a result.
+
+    Args:
+        path: a file that `hcil-estimate run` or `Result.save` wrote.
+
+    Example:
+        result = estimator_tf.load("result.h5")
+    """
     return Result(**vars(read_record(Path(path), with_field=True)))
 
 

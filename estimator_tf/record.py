@@ -39,9 +39,17 @@ class _Found(NamedTuple):
 class Candidate(_Found):
     """A point source.
 
-    `flux` is its peak in photons per pixel per frame, over the throughput. `x` and `y` are offsets from the
-    star on the sky, in λ/D, or in pixels if the sampling is unknown. `row` and `column` are its place in
-    `Result.image`.
+    Attributes:
+        row, column: its place in `Result.image`, in pixels.
+        flux, flux_error: its peak in photons per pixel per frame, over the throughput; and the standard error.
+        snr: their ratio.
+        false_alarm_probability: that Gaussian noise reaches this S/N anywhere in the dark hole.
+        x, y, x_error, y_error: offsets from the star on the sky, in λ/D; in pixels if the sampling is unknown.
+        separation, separation_error: in arcseconds; NaN if the history has no `plate_scale`.
+        position_angle, position_angle_error: in degrees east of north; NaN if the history has none.
+
+    Example:
+        firm = [(each.x, each.y, each.flux) for each in result.candidates() if each.snr > 5]
     """
 
     _arcseconds, _north_up = math.nan, False
@@ -59,7 +67,6 @@ class Candidate(_Found):
 
     @property
     def separation(self) -> float:
-        """Arcseconds; NaN if the history has no `plate_scale`."""
         return math.hypot(self.x, self.y) * self._arcseconds
 
     @property
@@ -69,7 +76,6 @@ class Candidate(_Found):
 
     @property
     def position_angle(self) -> float:
-        """Degrees east of north; NaN if the history has no `position_angle`."""
         return math.degrees(math.atan2(-self.x, self.y)) % 360 if self._north_up else math.nan
 
     @property

@@ -22,7 +22,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result(Record):
-    """An estimate of N pixels, in photons per pixel per frame, and what can be made from it."""
+    """An estimate of N pixels, in photons per pixel per frame, and what can be made from it.
+
+    Attributes:
+        incoherent: (N,) with the dark current, in the camera's frame; NaN where a pixel has no sample.
+        sigma: (N,) its standard error; None if the method has none.
+        converged: (N,) whether the pixel's estimate had stopped moving.
+        dark_current: (N,) as the history stated it.
+        cosmic_rays: how many samples were left out as hits.
+        warnings: what casts doubt on the estimate; empty if nothing does.
+        attributes, datasets: those of the result's file, by name.
+
+    Example:
+        sky = result.incoherent - result.dark_current
+    """
 
     def __repr__(self) -> str:
         return f"<Result of {self.method}: {len(self.incoherent)} pixels, {len(self.warnings)} warning(s)>"
@@ -32,21 +45,41 @@ class Result(Record):
 
         With rolls the image grows, if it must, to hold all that the dark hole saw. With several rolls or a
         reference star it is without the dark current and the instrument's own light.
+
+        Example:
+            image = result.image()
         """
         if self.views is None or not self.views.roll.any() and len(self.views.roll) == 1:
             return self._masked().sky.image(self.incoherent)
         return self._detection.sky.image(self._detection.image)
 
     def candidates(self, *, psf: ArrayLike | None = None, fwhm: float | None = None) -> list[Candidate]:
-        """The point sources above 3.5σ, strongest first. `psf`, or a Gaussian `fwhm` pixels wide,
-        replaces the PSF.
+        """The point sources above 3.5σ, strongest first.
+
+        Args:
+            psf: (h, w) image of a point source on the camera's pixels, in place of the history's.
+            fwhm: or the width of a Gaussian, in pixels.
+
+        Example:
+            best = result.candidates()[0]
         """
         return self._search(psf, fwhm).candidates
 
     def contrast_curve(
         self, *, psf: ArrayLike | None = None, fwhm: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Separations, and the 5σ limit at each: a contrast if the history gave the scale, else a peak flux."""
+        """The faintest source that would reach 5σ, by separation.
+
+        Args:
+            psf, fwhm: as in `candidates`.
+
+        Returns:
+            (S,) separations in λ/D, or in pixels if the sampling is unknown; and (S,) limits, as contrasts if
+            the history has `photons_per_contrast`, and else in peak photons per pixel per frame.
+
+        Example:
+            separations, limits = result.contrast_curve()
+        """
         separations, limits = contrast_curve(self._search(psf, fwhm))
         return separations, limits / (self.sky.photons_per_contrast or 1)
 
@@ -72,7 +105,11 @@ class Result(Record):
     def spectrum(
         self, x: float, y: float, *, psf: ArrayLike | None = None, fwhm: float | None = None
     ) -> Spectrum:
-        """The same at one place, in each of the filters through which the target was seen.
+        """A point source's flux in each of the F filters through which the target was seen.
+
+        Args:
+            x, y: one offset from the star on the sky, in λ/D.
+            psf, fwhm: as in `candidates`.
 
         Returns:
             `passbands` (F, L), and `flux` and `error` (F,). The fluxes are equal for a planet of the star's
@@ -87,13 +124,27 @@ class Result(Record):
         """The page of `hcil-estimate report`.
 
         It belongs to no window: call its `savefig`, or show it in a notebook.
+
+        Args:
+            psf, fwhm: as in `candidates`.
+
+        Example:
+            result.plot().savefig("report.png")
         """
         from estimator_tf.products.report.page import make_report  # matplotlib is slow to load.
 
         return make_report([self.matched_to(psf, fwhm)], None, fwhm).figure
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
-        """Write the file that `hcil-estimate run` would. An existing one is replaced only with `force`."""
+        """Write the file that `hcil-estimate run` would.
+
+        Args:
+            path: of the HDF5 file.
+            force: replace one that exists.
+
+        Example:
+            result.save("result.h5", force=True)
+        """
         require_writable(Path(path), force)
         with create_hdf5(Path(path)) as file:
             self.write(file)

@@ -46,10 +46,28 @@ def simulate(
     set: Mapping[str, Any] | None = None,
     force: bool = False,
 ) -> Simulated:
-    """Observe with the simulated HCIL, and write the history to `output`.
+    """Observe with the simulated HCIL, as `hcil-sim run` does. A wrong argument raises `InputError`.
 
-    The arguments are the options of `hcil-sim run`. `set` changes any scenario key, as in
-    `{"scene.zodi": 0.15}`. A wrong argument raises `InputError`.
+    Args:
+        output: the history's HDF5 file.
+        scenario: a TOML file of settings; by default the paper's. The other arguments override it.
+        frames: on the target.
+        seed: of the drift, the dither and the photons.
+        controller: "ekf", "joint", "probe-ekf" or "open-loop".
+        dither: the mean photons per pixel per frame that it adds.
+        recalibrate_every: frames between shifts of the nominal setting; 0 for never.
+        optics: "full" or "linear".
+        bandwidth: over the central wavelength.
+        dig_frames: the last of the dig, which come before the target's.
+        pupil: a file with the shaped pupil's amplitude.
+        set: any scenario keys, as in `{"scene.zodi": 0.15}`.
+        force: replace an output that exists.
+
+    Returns:
+        The `path`, its `frames`, the mean `contrast` that the dig reached, and the loop's `recoveries`.
+
+    Example:
+        made = hcil_sim.simulate("history.h5", scenario=scenario, frames=100, seed=1)
     """
     named = {
         "observation.frames": frames,

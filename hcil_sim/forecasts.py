@@ -41,6 +41,9 @@ class Forecast:
         dominant: the largest of those.
         holds_lock: false if the filter's error outshines the dither.
         stroke: the dither's r.m.s. command.
+
+    Example:
+        print(expected.error, expected.dominant, expected.plan.dither)
     """
 
     def __init__(self, bench: Bench, plan: Plan) -> None:
@@ -62,7 +65,14 @@ class Forecast:
         self.dominant = max(self.shares, key=self.shares.__getitem__)
 
     def of(self, plan: Plan) -> "Forecast":
-        """That of another plan on the same instrument, at less work than `forecast`."""
+        """That of another plan on the same instrument, at less work than `forecast`.
+
+        Args:
+            plan: the other one.
+
+        Example:
+            rolled = expected.of(Plan(roll_shift=3))
+        """
         return Forecast(self._bench, plan)
 
     @cached_property
@@ -78,6 +88,10 @@ class Forecast:
     def frames_to(self, snr: float, flux: float) -> float:
         """The frames in which a planet of that flux reaches that S/N; infinite if not within the `curve`.
 
+        Args:
+            snr: the flux over its error.
+            flux: peak photons per pixel per frame.
+
         Example:
             expected.frames_to(5, flux=0.05)
         """
@@ -91,6 +105,10 @@ class Forecast:
 
     def plot(self, *others: "Forecast", names: list[str] | None = None) -> "Figure":
         """Error against frames, for this and other forecasts. Call its `savefig`.
+
+        Args:
+            others: forecasts to draw beside it.
+            names: for the legend, this one's first.
 
         Example:
             expected.plot(expected.of(Plan(dig_frames=100)), names=["plain", "with the dig"])

@@ -7,6 +7,7 @@ set -euo pipefail
 
 ROOT="$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)"
 OUTPUT="${HCIL_OUTPUT:-$ROOT/data/output}"
+[[ "$OUTPUT" == /* ]] || OUTPUT="$PWD/$OUTPUT"
 VENV="${HCIL_VENV:-$ROOT/.venv}"
 
 # The stamp names what was installed, so that a changed setup.cfg or a moved checkout installs again.
@@ -20,4 +21,4 @@ fi
 export PATH="$VENV/bin:$PATH"
 
 # tool MODULE ARGUMENTS...: run one of the scripts' Python helpers.
-tool() { PYTHONPATH="$ROOT/scripts" python -m "tools.$1" "${@:2}"; }
+tool() { PYTHONPATH="$ROOT/scripts${PYTHONPATH:+:$PYTHONPATH}" python -m "tools.$1" "${@:2}"; }

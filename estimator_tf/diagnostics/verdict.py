@@ -9,8 +9,10 @@ from estimator_tf.diagnostics.left_out import WIDENED, left_out, restless_pixels
 from estimator_tf.diagnostics.outcome import Outcome
 from estimator_tf.diagnostics.residual_faults import residual_faults
 from estimator_tf.inputs.wording import name_pixels
-from estimator_tf.products.detection.matched_filter import Detection, detect
+from estimator_tf.products.detection.matched_filter import DETECTION_SNR, Detection, detect
 from estimator_tf.record import MOST_UNCONVERGED, Record
+from hcil_sim.core.console import log
+from hcil_sim.core.significance import FIVE_SIGMA
 
 _WEAK_DITHER = 1.5
 """The static field's and the drift's errors then outweigh the photon noise."""
@@ -55,15 +57,28 @@ def _model_faults(outcome: Outcome, result: Record, explained: bool) -> Iterator
     if explained:  # The map will be rough, and its peaks are no faults of their own.
         return
     detection = None if result.sky.mask is None else detect(result)
-    # The prior may understate that light, as the map's scatter then shows. Rolls or a reference star remove it.
-    penalty = outcome.dither_penalty * (detection.scene.scale if detection else 1)
-    if outcome.broadband and penalty > _CHROMATIC and len(result.datasets["views/roll"]) == 1:
-        yield (
-            "Much starlight changes with wavelength in ways that the dither hardly reaches: the error is "
-            f"{penalty:.1f} times the photon noise, and σ rests on a prior. Keep the dig's frames, as "
-            "reference frames with their times; or add rolls, or frames through filters."
-        )
+    if outcome.broadband and len(result.datasets["views/roll"]) == 1:  # Rolls or a reference star remove it.
+        yield from _chromatic_starlight(outcome, detection)
     yield from _map_faults(result, detection, outcome)
+
+
+def _chromatic_starlight(outcome: Outcome, detection: Detection | None) -> Iterator[str]:
+    """σ allows for it. But its speckles have an exponential tail, and so can pass 5σ by chance."""
+    scale = detection.scene.scale if detection else 1
+    if (penalty := outcome.dither_penalty * scale) <= _CHROMATIC:
+        return
+    said = (
+        "Much starlight changes with wavelength in ways that the dither hardly reaches: the error is "
+        f"{penalty:.1f} times the photon noise."
+    )
+    mend = (
+        "Keep the dig's frames, as reference frames with their times; or add rolls, or frames through filters."
+    )
+    sure = -np.log(FIVE_SIGMA) - 1
+    if scale > 1 or (detection and any(DETECTION_SNR <= each.snr < sure for each in detection.candidates)):
+        yield f"{said} A source under {sure:.0f}σ may be one of its speckles. {mend}"
+    else:
+        log.info(f"{said} {mend}")
 
 
 def _map_faults(result: Record, detection: Detection | None, outcome: Outcome) -> Iterator[str]:

@@ -21,6 +21,7 @@ from estimator_tf.low_rank.uncertainty.misfit import with_misfit
 from estimator_tf.low_rank.uncertainty.missed_light import find_missed_light, with_white_field
 from estimator_tf.low_rank.uncertainty.posterior import SkyPosterior, less_missed, sky_posterior
 from estimator_tf.low_rank.uncertainty.unresolved import with_unresolved
+from estimator_tf.low_rank.uncertainty.unseen import with_unseen
 from estimator_tf.record import labelled
 from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.jacobian import as_complex, expand
@@ -92,6 +93,7 @@ def _conclude(fit: Fit) -> JointEstimate:
     for term in problem.terms:
         light, found = term.conclude(now, light)
         findings.append(found)
+    light = with_unseen(now, light)
     gain = float(np.prod([found.gain for found in findings]))
     # An imperfect Jacobian's gain depends on whether the field or its intensity is to match.
     variance = (

@@ -49,7 +49,7 @@ class MaintenanceController:
         seed: of the dither.
         drift_mean, initial_mean: (N, 2) means that go with the covariances.
         regularization: EFC's α, over the largest eigenvalue of GᵗG. By default 1e-4. For the joint
-            loop in one wavelength it is 1e-6, or 1e-5 if its aim is darkness.
+            loop it is 1e-6; if its aim is darkness, 1e-5 in one wavelength and 1e-4 in a band.
         recalibrate_every: frames between shifts of the nominal setting; 0 for never. By default 500,
             or 0 if joint.
         estimate_incoherent: the three-state filter; if false, the intensity stays at the dark current.
@@ -154,7 +154,11 @@ class MaintenanceController:
         return {name: values for part in self._parts for name, values in part.state().items()}
 
     def command(self) -> np.ndarray:
-        """(A,) offset from the initial dark-hole setting for the next frame; the same until `update`."""
+        """(A,) offset from the initial dark-hole setting for the next frame; the same until `update`.
+
+        Example:
+            command = controller.command()
+        """
         if self._pending is None:
             self._pending = np.clip(self._next_command(), self._lower, self._upper)
         return self._pending.copy()
@@ -204,6 +208,9 @@ class MaintenanceController:
             exposure, flux: the frame's length and the star's brightness, each over that of the Jacobian.
             time: rising, in the frames for which `drift_covariance` is given. By default one after the last.
             passband: (L,) the share of each wavelength that the frame's filter passes.
+
+        Example:
+            controller.update(expose(controller.command()), exposure=2.0)
         """
         if self._pending is None:
             raise InputError("update() has no command to go with these counts. Call command() first.")
@@ -251,7 +258,14 @@ class MaintenanceController:
         return self._filter.recoveries.copy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Store the settings and state, replacing `path` only once the new file is whole."""
+        """Store the settings and state.
+
+        Args:
+            path: of the HDF5 file. One that exists is replaced only once the new one is whole.
+
+        Example:
+            controller.save("controller.h5")
+        """
         snapshot = Snapshot(
             {part.name: getattr(self._settings, part.name) for part in fields(self._settings)},
             self._state(),
@@ -267,7 +281,14 @@ class MaintenanceController:
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "MaintenanceController":
-        """A controller that goes on exactly where the saved one stood."""
+        """A controller that goes on exactly where the saved one stood.
+
+        Args:
+            path: a file that `save` wrote, in this version or an earlier one.
+
+        Example:
+            controller = MaintenanceController.load("controller.h5")
+        """
         snapshot = read_snapshot(Path(path))
         controller = MaintenanceController(**snapshot.settings)
         if snapshot.span is not None:

@@ -17,12 +17,12 @@ _DITHERS = {"pixel": 0.5, "joint": None}
 def usual_control(method: str, bands: int, aim: str = "planet") -> dict[str, Any]:
     """The defaults of `regularization` and `recalibrate_every`.
 
-    The static field that is left costs a planet more than its light. But in a band the counts hardly show the
-    weakest modes' field, and cancelling it feeds the error.
+    The static field that is left costs a planet more than its light, so that aim goes as deep as the filter's
+    span, at the price of larger strokes.
     """
-    deep = 1e-6 if aim == "planet" else 1e-5
+    joint = 1e-6 if aim == "planet" else 1e-5 if bands == 1 else 1e-4
     return {
-        "regularization": deep if method == "joint" and bands == 1 else 1e-4,
+        "regularization": joint if method == "joint" else 1e-4,
         "recalibrate_every": 0 if method == "joint" else 500,
     }
 

@@ -6,12 +6,17 @@ Usage: conditions TABLE OUTPUT.json SEED...
 import json
 import logging
 import sys
+import time
 from collections.abc import Callable, Iterator, Mapping
 from itertools import product
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
+import estimator_tf
+from estimator_tf.low_rank.inference import run
+from estimator_tf.low_rank.terms import Lag, PixelGains
 from hcil_sim import InputError
 from tools.small import Data, lit, observe, score
 from tools.tables import Rows, span
@@ -45,16 +50,16 @@ _DECLARED: dict[str, Data] = {
         "schedule.reference_flux": 5,
     },
 }
-_CLEAN: list[Data] = [
-    {"observation.frames": 200},
-    {"observation.optics": "full"},
-    {"observation.frames": 5000},
-    _FAINT,
-    _BRIGHT,
-    {**_BAND, "observation.frames": 800},
-    {"scene.planet_peak": 20},
-    {"control.controller": "joint"},
-]
+_CLEAN: dict[str, Data] = {
+    "200 frames": {"observation.frames": 200},
+    "Full optics": {"observation.optics": "full"},
+    "5000 frames": {"observation.frames": 5000},
+    "A tenth of the light": _FAINT,
+    "100 times the light": _BRIGHT,
+    "10% band, 800 frames": {**_BAND, "observation.frames": 800},
+    "A planet of 20": {"scene.planet_peak": 20},
+    "The joint loop": {"control.controller": "joint"},
+}
 
 
 def declared(seeds: list[int]) -> Rows:
@@ -212,21 +217,35 @@ def faults(seeds: list[int]) -> Rows:
 
 
 def clean(seeds: list[int]) -> Rows:
-    runs = [
-        (changes, score(observe(400 + 10 * k + i, changes)))
-        for k, changes in enumerate(_CLEAN)
-        for i in range(2 * len(seeds) - 1)
-    ]
-    for changes, found in runs:
-        print(changes, f"{found.covered:.0f}%", *found.result.warnings, sep="\n  ", flush=True)
-    yield {
-        "Clean runs": len(runs),
-        "Warned": sum(bool(found.result.warnings) for _, found in runs),
-        "Within ±1.96σ, %": span([found.covered for _, found in runs], 0),
-    }
+    for kind, (name, changes) in enumerate(_CLEAN.items()):
+        runs = [score(observe(400 + 10 * kind + each, changes)) for each in range(2 * len(seeds) - 1)]
+        print(name, *(warning for found in runs for warning in found.result.warnings), sep="\n  ", flush=True)
+        yield {
+            "Clean runs": name,
+            "Runs": len(runs),
+            "Warned": sum(bool(found.result.warnings) for found in runs),
+            "Within ±1.96σ, %": span([found.covered for found in runs], 0),
+        }
+
+
+def cost(seeds: list[int]) -> Rows:
+    """What looking for a lag and a flat field costs where there is neither."""
+    plain = tuple(term for term in run.TERMS if term not in (Lag, PixelGains))
+    for optics in ("linear", "full"):
+        measured = np.zeros((2, 2))
+        for seed in seeds:
+            data = observe(seed, {"observation.optics": optics})
+            for row, terms in zip(measured, (run.TERMS, plain)):
+                with mock.patch.object(run, "TERMS", terms):
+                    start, result = time.process_time(), estimator_tf.fit(data)
+                    row += time.process_time() - start, result.photometry(8, 0)[1]
+        seconds, error = measured[0] / measured[1]
+        yield {"Optics": optics, "Time, over that without": seconds, "The planet's error, likewise": error}
 
 
 if __name__ == "__main__":
     logging.getLogger("hcil").setLevel(logging.ERROR)
-    table = {"declared": declared, "faults": faults, "hardware": hardware, "clean": clean}[sys.argv[1]]
+    table = {"declared": declared, "faults": faults, "hardware": hardware, "clean": clean, "cost": cost}[
+        sys.argv[1]
+    ]
     Path(sys.argv[2]).write_text(json.dumps(list(table([int(seed) for seed in sys.argv[3:]]))))

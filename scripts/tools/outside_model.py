@@ -5,6 +5,7 @@ several `wavelengths`. The scales are those of the history that comes with the L
 """
 
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,28 +33,41 @@ class Trial(NamedTuple):
     known_modes: bool = False
 
 
+def scaled_fields(
+    model: Mapping[str, np.ndarray], jacobian: str, broadband: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The (L,) wavelengths, the (L, N, ·) array named `jacobian` and the modes, and the (L, N) field."""
+    wavelengths, pixels = model.get("wavelengths", np.ones(1)), len(model["planet"])
+    bands = slice(None) if broadband else slice(len(wavelengths) // 2, len(wavelengths) // 2 + 1)
+    share = np.sqrt(len(wavelengths) / len(wavelengths[bands]))
+    reach, modes, field = (
+        scale * share * model[name].reshape(len(wavelengths), pixels, -1)[bands]
+        for name, scale in ((jacobian, 1), ("modes", 0.08), ("field", 0.6))
+    )
+    return wavelengths[bands], reach, modes, field[..., 0]
+
+
+def drift_covariance(modes: np.ndarray) -> np.ndarray:
+    """(N, 2, 2) of (L, N, r) modes."""
+    return np.asarray(np.sum(as_pairs(modes).swapaxes(2, 3) @ as_pairs(modes), axis=0))
+
+
 class OutsideLoop:
     def __init__(self, path: str, trial: Trial) -> None:
         with np.load(path) as model:
             self.mask, self.incoherent = model["mask"].astype(bool), _DARK + _ZODI + _PLANET * model["planet"]
-            wavelengths = model.get("wavelengths", np.ones(1))
-            bands = slice(None) if trial.broadband else slice(len(wavelengths) // 2, len(wavelengths) // 2 + 1)
-            share = np.sqrt(len(wavelengths) / len(wavelengths[bands]))
-            jacobian, self._modes, field = (
-                scale * share * model[name].reshape(len(wavelengths), len(self.incoherent), -1)[bands]
-                for name, scale in (("jacobian", 1), ("modes", 0.08 * trial.drift), ("field", 0.6))
-            )
-        self.jacobian, self._field = jacobian.astype(np.complex64), field[..., 0]
+            wavelengths, jacobian, modes, self._field = scaled_fields(model, "jacobian", trial.broadband)
+        self.jacobian, self._modes = jacobian.astype(np.complex64), trial.drift * modes
         drift, dithers, photons, errors = np.random.SeedSequence(trial.seed).spawn(4)
         self._drift, self._detector = np.random.default_rng(drift), np.random.default_rng(photons)
         self._amplitudes = np.zeros(self._modes.shape[-1])
         scatter = trial.scatter * np.random.default_rng(errors).standard_normal(jacobian.shape[-1])
-        covariance = np.sum(as_pairs(self._modes).swapaxes(2, 3) @ as_pairs(self._modes), axis=0)
+        covariance = drift_covariance(self._modes)
         self.controller = MaintenanceController(
             *(jacobian * trial.gain * (1 + scatter), _DARK, covariance, 0.2 * np.eye(2), trial.dither, dithers),
             guard=trial.guard,
             method="joint" if trial.dither is None else "pixel",
-            wavelengths=wavelengths[bands],
+            wavelengths=wavelengths,
             drift_modes=self._modes if trial.known_modes else None,
         )
 

@@ -15,6 +15,7 @@ import numpy as np
 import estimator_tf
 from estimator_tf.products.places import pixel_places
 from hcil_sim.scenario import Scene
+from tools.runs import by_seed
 from tools.tables import markdown, span
 
 _PEAK = Scene().planet_peak
@@ -35,24 +36,40 @@ class Score(NamedTuple):
     scale: float
 
 
+def _planet_place(result: estimator_tf.Result, history: Path) -> complex:
+    """In λ/D; infinitely far if there is none."""
+    with h5py.File(history) as file:
+        planet = file["truth/planet"][()]
+    if not planet.any():
+        return complex(np.inf)
+    pixels = pixel_places(result.sky) / result.sky.resolution
+    return complex(np.average(pixels, weights=planet * (planet > planet.max() / 2)))
+
+
+def empty_places(result: estimator_tf.Result, history: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The (m,) places in λ/D, their (m, N, rolls) images, and a perfect coronagraph's (m,) variance there."""
+    with h5py.File(history) as file:
+        sky = np.median(file["truth/incoherent"][()])
+        frames = len(file["counts"]) - np.count_nonzero(file.get("reference", ()))
+    unit, scene, pixels = result.sky.resolution, result._detection.scene, pixel_places(result.sky)
+    rolls = np.isfinite(result.datasets["views/roll"])
+    images = scene.images.sources(scene.template, pixels).toarray().reshape(len(pixels), len(pixels), -1)
+    images = images[..., : rolls.sum()]
+    power = np.sum(images**2, axis=1).mean(axis=1)
+    empty = (power > _INSIDE * power.max()) & (np.abs(pixels / unit - _planet_place(result, history)) > _CLEAR)
+    return pixels[empty] / unit, images[empty], sky / frames / power[empty]
+
+
 def score(path: Path) -> Score:
-    result = estimator_tf.load(path)
-    with h5py.File(path.with_name(path.name.split(".")[0] + ".h5")) as history:
-        planet = history["truth/planet"][()]
-        sky = history["truth/incoherent"][()]
-        frames = len(history["counts"])
-    unit, scene = result.sky.resolution, result._detection.scene
-    pixels = pixel_places(result.sky)
-    place = np.average(pixels, weights=planet * (planet > planet.max() / 2)) if planet.any() else np.inf
-    power = (scene.images.sources(scene.template, pixels) ** 2).sum(axis=1)
-    empty = (power > _INSIDE * power.max()) & (np.abs(pixels - place) > _CLEAR * unit)
-    flux, error = result.photometry(pixels[empty].real / unit, pixels[empty].imag / unit)
-    perfect = np.median(sky) / frames / power[empty]
+    result, history = estimator_tf.load(path), path.with_name(path.name.split(".")[0] + ".h5")
+    (places, _, perfect), place = empty_places(result, history), _planet_place(result, history)
+    flux, error = result.photometry(places.real, places.imag)
     firm = [each for each in result.candidates() if each.snr >= 5]
-    found = [each for each in firm if abs(complex(each.x, each.y) - place / unit) < 0.3]
+    found = [each for each in firm if abs(complex(each.x, each.y) - place) < 0.3]
     snr, pull = (found[0].snr, (found[0].flux - _PEAK) / found[0].flux_error) if found else (np.nan, np.nan)
     true, stated = (float(np.mean(each**2 / perfect)) for each in (flux, error))
-    return Score(true, stated, snr, pull, len(firm) - len(found[:1]), bool(result.warnings), scene.scale)
+    others, scale = len(firm) - len(found[:1]), result._detection.scene.scale
+    return Score(true, stated, snr, pull, others, bool(result.warnings), scale)
 
 
 def row(name: str, scores: list[Score]) -> dict[str, object]:
@@ -62,6 +79,7 @@ def row(name: str, scores: list[Score]) -> dict[str, object]:
         "Runs of": name,
         "Runs": len(scores),
         "Time": float(true),
+        "By seed": by_seed(each.true for each in scores),
         "True error over stated": f"{np.sqrt(true / stated):.2f}",
         "Planets listed": len(found),
         "Their S/N": span([each.snr for each in found], 1) if found else "",
@@ -74,6 +92,6 @@ def row(name: str, scores: list[Score]) -> dict[str, object]:
 
 if __name__ == "__main__":
     groups = defaultdict(list)
-    for path in map(Path, sys.argv[1:]):
+    for path in sorted(map(Path, sys.argv[1:]), key=lambda path: (len(path.name), path.name)):
         groups[path.name.split(".")[0].rpartition("-")[0]].append(score(path))
     print(markdown([row(name, scores) for name, scores in groups.items()]), end="")

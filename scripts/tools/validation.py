@@ -1,4 +1,7 @@
-"""The tables of docs/validation.md, from the runs of validate.sh. Usage: validation RUNS SEED..."""
+"""A table of docs/validation.md, from the runs of validate.sh. Usage: validation RUNS TABLE SEED...
+
+TABLE is one of the functions here, or a JSON file of rows.
+"""
 
 import json
 import sys
@@ -18,8 +21,6 @@ _CASES = {
     "closed": "Zernike walk",
     "thermal": "thermal swings",
     "actuators": "every actuator drifting",
-    "gain": "Jacobian 10% too large",
-    "band": "10% band",
 }
 
 
@@ -101,6 +102,7 @@ def sensitivity(runs: Runs) -> Rows:
             row[f"`{method}` (bias)"] = f"{np.median(np.abs(error)):.3f} ({np.median(error):+.3f})"
         sigma = np.array([runs.result(name, seed, "low-rank", frames).sigma for seed in runs.seeds])
         row["Within ±1.96σ, %"] = f"{100 * np.mean(np.abs(errors['low-rank'] / sigma) < 1.96):.0f}"
+        row["Median error/σ"] = span(list(np.median(errors["low-rank"] / sigma, axis=1)), 2)
         row["Warned"] = sum(bool(runs.result(name, seed, "low-rank", frames).warnings) for seed in runs.seeds)
         yield row
 
@@ -110,14 +112,8 @@ def _results(runs: Runs, pattern: str) -> list[Record]:
 
 
 def injections(runs: Runs) -> Rows:
-    usual = runs.lengths("zodi", "low-rank")[-1]
-    bright = [
-        r
-        for name in (*_CASES, "zodi")
-        if name != "band"
-        for r in _results(runs, f"{name}-*.low-rank.{usual}.h5")
-    ]
-    for peak, results in ((Scene().planet_peak, bright), (0.05, _results(runs, "faint-*.low-rank.*.h5"))):
+    for peak, name in ((Scene().planet_peak, "plain"), (0.05, "faint")):
+        results = _results(runs, f"{name}-*.low-rank.*.h5")
         found = [detect(result).candidates[0] for result in results]
         fluxes = np.array([candidate.flux for candidate in found])
         yield {
@@ -130,7 +126,7 @@ def injections(runs: Runs) -> Rows:
 
 
 def false_alarms(runs: Runs) -> Rows:
-    for name in ("empty", "roman_empty"):
+    for name in ("empty", "dig_empty"):
         results = _results(runs, f"{name}-*.low-rank.*.h5")
         searches = [detect(result) for result in results]
         found = [candidate for search in searches for candidate in search.candidates]
@@ -144,24 +140,21 @@ def false_alarms(runs: Runs) -> Rows:
 
 
 def planets(runs: Runs) -> Rows:
-    """The strongest candidate in broadband light, and under Roman's conditions beside the classical
-    subtractions.
-    """
-    for name in ("band", "roman"):
-        for seed in runs.seeds:
-            result = runs.result(name, seed, "low-rank", runs.lengths(name, "low-rank")[-1])
-            found = detect(result).candidates
-            row: dict[str, object] = {
-                "Run": f"{name} {seed}",
-                "x, y": "".join(f"{best.x:.2f}, {best.y:.2f}" for best in found[:1]),
-                "Flux": "".join(f"{best.flux:.3f} ± {best.flux_error:.3f}" for best in found[:1]),
-                "Other 5σ": sum(other.snr >= DETECTION_SNR for other in found[1:]),
-                "S/N": found[0].snr if found else "",
-            }
-            for title, with_reference in (("Roll subtraction", False), ("Reference subtraction", True)):
-                path = runs.folder / f"{name}-{seed}.h5"
-                row[title] = _snr_at_planet(subtraction(path, with_reference)) if name == "roman" else ""
-            yield row | {"Warnings": len(result.warnings)}
+    """The strongest candidate under Roman's conditions, beside the classical subtractions."""
+    for seed in runs.seeds:
+        result = runs.result("roman", seed, "low-rank", frames := runs.lengths("roman", "low-rank")[-1])
+        found, path = detect(result).candidates, runs.folder / f"roman-{seed}.h5"
+        scores = runs.error("roman", seed, "low-rank", frames) / result.sigma
+        yield {
+            "Seed": seed,
+            "Flux": "".join(f"{best.flux:.3f} ± {best.flux_error:.3f}" for best in found[:1]),
+            "Within ±1.96σ, %": f"{100 * np.mean(np.abs(scores) < 1.96):.0f}",
+            "S/N of `low-rank`": found[0].snr if found else "",
+            "Of roll subtraction": _snr_at_planet(subtraction(path, False)),
+            "Of reference subtraction": _snr_at_planet(subtraction(path, True)),
+            "Other 5σ": sum(other.snr >= DETECTION_SNR for other in found[1:]),
+            "Warnings": len(result.warnings),
+        }
 
 
 def _snr_at_planet(result: Record) -> float:
@@ -170,27 +163,20 @@ def _snr_at_planet(result: Record) -> float:
     return float(np.nanmax(detect(result).snr[np.hypot(x - Scene().planet_x, y - Scene().planet_y) < 0.5]))
 
 
-def loops(runs: Runs) -> Rows:
-    frames = runs.lengths("joint", "low-rank")[-1]
-    papers = np.array([_median_error(runs, "closed", seed, "low-rank", frames) for seed in runs.seeds])
-    for name, label in (("closed", "the paper's"), ("joint", "joint"), ("joint_modes", "joint, modes given")):
-        errors = np.array([_median_error(runs, name, seed, "low-rank", frames) for seed in runs.seeds])
-        results = [runs.result(name, seed, "low-rank", frames) for seed in runs.seeds]
-        scores = [runs.error(name, seed, "low-rank", frames) / r.sigma for seed, r in zip(runs.seeds, results)]
+def long_loops(runs: Runs) -> Rows:
+    for name, label in (("closed_long", "the paper's, guarded"), ("joint_long", "joint")):
+        speckles = runs.read(name, 0, "truth/mean_speckle_intensity")
         yield {
             "Loop": label,
-            "Late speckles": span(list(runs.speckles(name)[:, frames - 500 : frames].mean(axis=1)), 2),
-            "Median error": f"{errors.mean():.4f}",
-            "Over the paper's": span(list(errors / papers), 2),
-            "Within ±1.96σ, %": span([100 * np.mean(np.abs(z) < 1.96) for z in scores], 1),
-            "Warned": sum(bool(r.warnings) for r in results),
+            "Frames": len(speckles),
+            "Speckles in frames 500 to 1000": speckles[500:1000].mean(),
+            "In the last 500": speckles[-500:].mean(),
+            "In the worst 20 after the first tenth": speckles[len(speckles) // 10 :]
+            .reshape(-1, 20)
+            .mean(1)
+            .max(),
+            "Recoveries": runs.read(name, 0, "ekf/recoveries", -1).item(),
         }
-
-
-def long_loop(runs: Runs) -> Rows:
-    speckles = runs.read("joint_long", 0, "truth/mean_speckle_intensity")
-    worst = speckles[len(speckles) // 10 :].reshape(-1, 20).mean(axis=1).max()
-    yield {"Frames": len(speckles), "Last 500": speckles[-500:].mean(), "Worst 20 after the first tenth": worst}
 
 
 def runaways(runs: Runs) -> Rows:
@@ -198,10 +184,6 @@ def runaways(runs: Runs) -> Rows:
 
 
 if __name__ == "__main__":
-    shared = Runs(Path(sys.argv[1]), [int(seed) for seed in sys.argv[2:]])
-    for path in sorted(shared.folder.glob("table-*.json")):
-        print(f"## {path.stem.removeprefix('table-')}\n\n{markdown(json.loads(path.read_text()))}")
-    tables = (accuracy, outside_history, real_detector, sensitivity, injections, false_alarms, planets)
-    for table in (*tables, loops, long_loop, runaways):
-        if rows := list(table(shared)):
-            print(f"## {table.__name__.replace('_', ' ')}\n\n{markdown(rows)}")
+    shared, name = Runs(Path(sys.argv[1]), [int(seed) for seed in sys.argv[3:]]), sys.argv[2]
+    rows = json.loads((shared.folder / name).read_text()) if name.endswith(".json") else globals()[name](shared)
+    print(markdown(list(rows)))

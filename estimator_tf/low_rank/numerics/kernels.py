@@ -70,6 +70,10 @@ class Squares(NamedTuple):
     mixing: np.ndarray
     """(J, F)."""
 
+    def means(self) -> np.ndarray:
+        """(N, J) of the outputs."""
+        return np.einsum("nfab,nab->nf", self.forms, covariance_of(self.root)) @ self.mixing.T
+
     def blocks(self) -> np.ndarray:
         return square_covariance(covariance_of(self.root), self.forms, self.mixing)
 
