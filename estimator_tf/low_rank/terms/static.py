@@ -13,14 +13,16 @@ from estimator_tf.low_rank.model.state import State
 from estimator_tf.low_rank.numerics.schur import Schur, Shared, Solution
 from estimator_tf.low_rank.terms.term import Round, Rows, Step, Term
 from hcil_sim.core.bundle import Bundle
-from hcil_sim.core.jacobian import covariance_of, expand
+from hcil_sim.core.jacobian import covariance_of, expand, project
 from hcil_sim.core.scales import ratio
 from hcil_sim.core.significance import chi_square_threshold
 
 _CUTS = (0.0, 3e-3)
 """How deep the span, and the span times the wavelength, go. The counts cannot tell a higher power from
 these, and it would bring in light that the dither does not see."""
-_MOST_COLUMNS, _GROUPS, _LEAST_GROUP = 1200, 10, 12
+_MOST_COLUMNS, _GROUPS, _LEAST_GROUP = 2000, 10, 12
+_NEW = 0.01
+"""A column with a smaller share outside the span would only compete with it, and slow the learning."""
 _LARGEST_CHANGE, _MOST_HASTE = 4.0, 2.0
 _FALL_PER_POWER = 0.1
 """A field is smooth in wavelength. The dither hardly sees its high powers, whose variance noise would set."""
@@ -56,9 +58,11 @@ class StaticField(Term):
         parts, groups = [], [np.zeros(0, int)]
         for monomial, cut in zip((monomials / np.sqrt(np.mean(monomials**2, axis=0))).T, _CUTS):
             count = min(int(np.sum(span.sizes > cut)), _MOST_COLUMNS)
-            parts.append(span.fields[..., :count] * np.tile(monomial, 2)[:, None].astype(np.float32))
+            fields = span.fields[..., :count] * np.tile(monomial, 2)[:, None].astype(np.float32)
+            parts.append(_beyond(parts[0], fields) if parts else fields)
+            count = parts[-1].shape[-1]
             pieces = int(np.clip(count // _LEAST_GROUP, 1, _GROUPS))
-            groups.append(groups[-1].max(initial=-1) + 1 + np.arange(count) // 2 * 2 * pieces // count)
+            groups.append(groups[-1].max(initial=-1) + 1 + np.arange(count) // 2 * 2 * pieces // max(count, 1))
         self.fields, self.groups = np.concatenate(parts, axis=-1), np.concatenate(groups)
         """(N, 2L, K') S, and each column's group."""
         self.powers = np.kron(np.eye(2), np.linalg.qr(monomials)[0])
@@ -120,6 +124,13 @@ class StaticField(Term):
         scale = _EVEN_SHARE + (1 - _EVEN_SHARE) * ratio(brightness, brightness.mean())
         loose = prior.loose + _lone_speckles(information[..., rows], pull)
         return StaticPrior(prior.spanned * np.clip(factor, *bounds), remainder, scale, loose)
+
+
+def _beyond(span: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    """Those pairs of (N, 2L, k) fields that an orthonormal span does not hold already."""
+    first = np.ascontiguousarray(fields[..., ::2])
+    inside = np.sum(project(span, first) ** 2, axis=0) / np.einsum("nak,nak->k", first, first)
+    return fields[..., np.repeat(inside < 1 - _NEW, 2)]
 
 
 def _lone_speckles(information: np.ndarray, pull: np.ndarray) -> np.ndarray:
