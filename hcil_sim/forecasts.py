@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hcil_sim.control.settings import check_jacobian, check_modes, usual_control
+from hcil_sim.control.settings import check_jacobian, check_modes, is_number, usual_control
 from hcil_sim.core.conditions import check_wavelengths
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.jacobian import as_real, find_span, project, with_slope
@@ -205,9 +205,7 @@ def forecast(
 
 
 def _number(name: str, value: Any, positive: bool = False) -> float:
-    if not (isinstance(value, int | float | np.integer | np.floating) and 0 <= value < np.inf) or (
-        positive and not value
-    ):
+    if not (is_number(value) and (value > 0 if positive else value >= 0)):
         raise InputError(f"{name} is {value!r}. Give one number {'above' if positive else 'of at least'} 0.")
     return float(value)
 

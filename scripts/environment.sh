@@ -15,7 +15,7 @@ stamp="$(echo "$ROOT" | cat - "$ROOT/setup.cfg" | cksum | tr ' ' -)"
 if ! grep -qsF "$stamp ${EXTRAS:-}" "$VENV/installed"; then
     echo "Installing into $VENV; TensorFlow takes a minute or two." >&2
     [ -x "$VENV/bin/pip" ] || "${PYTHON:-python3}" -m venv "$VENV"
-    "$VENV/bin/python" -m pip install --quiet --editable "$ROOT${EXTRAS:-}"
+    "$VENV/bin/python" -m pip install --quiet --no-compile --editable "$ROOT${EXTRAS:-}"
     echo "$stamp ${EXTRAS:-}" >"$VENV/installed"
 fi
 export PATH="$VENV/bin:$PATH"

@@ -6,6 +6,8 @@ source "$(dirname "$0")/environment.sh"
 cd "$ROOT"
 ruff check .
 ruff format --check .
-mypy
+mypy &
+types=$!
 # Two processes with one BLAS thread each are faster than one with two.
 OPENBLAS_NUM_THREADS=1 pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder "$@"
+wait "$types"

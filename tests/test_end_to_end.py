@@ -1,5 +1,7 @@
 """The paper's scenario at full size, and data from elsewhere."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -7,6 +9,11 @@ from scipy.ndimage import gaussian_filter
 
 from estimator_tf.products.detection.matched_filter import detect
 from estimator_tf.record import read_record
+from hcil_sim.dark_hole import prepare_dark_hole
+from hcil_sim.drift import disturbances
+from hcil_sim.scenario import Scenario
+from hcil_sim.scenario_file import changed
+from hcil_sim.starlight import Starlight
 from synthetic import (
     DARK,
     SHARED,
@@ -40,21 +47,15 @@ def default_runs(request, tmp_path_factory):
 def test_the_open_loop_ends_four_times_higher(default_runs):
     """Over several seeds, since one walk may end near its start. The closed loop hardly varies between them."""
     pupil, folder, closed = default_runs
-    runs = [read(folder / "open.h5")]
+    late = [read(folder / "open.h5")["truth/mean_speckle_intensity"][-200:].mean()]
+    keys = {"observation.optics": "linear", "instrument.pupil": str(RIPPLE) * (pupil == "ripple3")}
+    star = Starlight(scenario := changed(Scenario(), keys), prepare_dark_hole(scenario.instrument))
+    rest = np.zeros(star.jacobian.shape[-1])
     for seed in (1, 2, 3):
-        options = [
-            "--controller",
-            "open-loop",
-            "--seed",
-            seed,
-            "--optics",
-            "linear",
-            *["--pupil", RIPPLE] * (pupil == "ripple3"),
-        ]
-        hcil_sim("run", "-o", folder / "other.h5", "--force", *options)
-        runs.append(read(folder / "other.h5"))
-    late = [history["truth/mean_speckle_intensity"][-200:].mean() for history in (*runs, closed)]
-    assert np.median(late[:-1]) >= 4 * late[-1]
+        drift = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
+        last = islice(disturbances(scenario.drift, len(rest), drift), 1800, 2000)
+        late.append(np.mean([np.abs(star.field(rest, each)) ** 2 for each in last]))
+    assert np.median(late) >= 4 * closed["truth/mean_speckle_intensity"][-200:].mean()
 
 
 def test_the_papers_scenario(default_runs):

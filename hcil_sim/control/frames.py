@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hcil_sim.control.settings import ControllerSettings
+from hcil_sim.control.settings import ControllerSettings, is_number
 from hcil_sim.core.conditions import Conditions, check_conditions
 from hcil_sim.core.errors import InputError
 
@@ -21,7 +21,7 @@ def checked_frame(
     """The (N,) photons; the time since the `last` frame, and the (L,) passband."""
     photons = _photons(settings, counts, ())
     for name, value in (("exposure", exposure), ("flux", flux)):
-        if not (_is_number(value) and value > 0):
+        if not (is_number(value) and value > 0):
             raise InputError(f"{name} is {value!r}. Give one number above 0.")
     interval = 1.0 if _time(time) is None or last is None else float(time - last)
     if interval <= 0:
@@ -46,12 +46,8 @@ def checked_dig(
     return (_photons(settings, counts, (len(probes),)), probes, conditions), _time(time)
 
 
-def _is_number(value: Any) -> bool:
-    return not np.ndim(value) and np.asarray(value).dtype.kind in "iuf" and bool(np.isfinite(value))
-
-
 def _time(time: Any) -> float | None:
-    if time is not None and not _is_number(time):
+    if time is not None and not is_number(time):
         raise InputError(f"time is {time!r}. Give one number, in frames.")
     return None if time is None else float(time)
 

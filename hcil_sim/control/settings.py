@@ -14,6 +14,11 @@ from hcil_sim.core.prior import Prior, require_covariance
 _DITHERS = {"pixel": 0.5, "joint": None}
 
 
+def is_number(value: Any) -> bool:
+    """One that is real and finite."""
+    return not np.ndim(value) and np.asarray(value).dtype.kind in "iuf" and bool(np.isfinite(value))
+
+
 def usual_control(method: str, bands: int, aim: str = "planet") -> dict[str, Any]:
     """The defaults of `regularization` and `recalibrate_every`.
 

@@ -131,7 +131,7 @@ def measure_commands(folder: Path, frames: int, steps: int) -> Rows:
     ):
         timing = _estimate(history, method, checkout)
         yield _row(f"`{method}`, {what}", timing, f"{timing.seconds / seconds[method]:.2f}× the time")
-    yield from _against_baseline(narrow, steps, ("newton",), {})
+    yield from _against_baseline(narrow, steps, ("newton", "low-rank"), {})
     yield from _on_linear_optics(long, frames)
     if outside := os.getenv("HCIL_LYOT"):
         timed(sys.executable, "-m", "tools.outside_model", Path(outside, "model.npz"), _SCALE**2 * frames, lyot)
@@ -145,6 +145,8 @@ def main(parent: Path, frames: int, steps: int) -> None:
             print(*row.values(), sep=" | ", file=sys.stderr)
             rows.append(row)
         print(markdown(rows), flush=True)
+        histories = (Path(name, f"{each}.h5") for each in ("usual", "band"))
+        print(timed(sys.executable, "-m", "tools.benchmark_profile", *histories).output, flush=True)
         print(markdown(list(measure_recovery(Path(name, "usual.h5"), Path(name, "result.h5")))))
 
 

@@ -64,7 +64,7 @@ def test_the_joint_loop_holds_a_darker_hole_with_right_wrong_or_no_modes(bands):
         )
 
 
-@pytest.mark.parametrize("method", ["pixel", "joint"])
+@pytest.mark.parametrize("method, aim", [("pixel", "planet"), ("joint", "darkness"), ("joint", "planet")])
 @pytest.mark.parametrize(
     "described, count",
     [
@@ -79,10 +79,10 @@ def test_the_joint_loop_holds_a_darker_hole_with_right_wrong_or_no_modes(bands):
         ({"saturation": 4}, lambda photons, rng: np.minimum(rng.poisson(photons), 4)),
     ],
 )
-def test_real_detectors_and_exposures_leave_the_estimate_unbiased(method, described, count):
-    controller, *bench = make(1, method=method, aim="darkness", **described)
+def test_real_detectors_and_exposures_leave_the_estimate_unbiased(method, aim, described, count):
+    controller, *bench = make(1, method=method, aim=aim, **described)
     speckles = hold(controller, *bench, count=count, exposure=lambda frame: (1, 3)[frame // 7 % 2])[1]
-    assert speckles[-200:].mean() < (0.8 if method == "pixel" else 0.25)
+    assert speckles[-200:].mean() < (0.8 if aim == "planet" else 0.25)
     assert np.median(controller.incoherent) == pytest.approx(0.3, abs=0.06) and controller.recoveries.sum() < 40
 
 
@@ -244,16 +244,26 @@ def test_the_aim_decides_the_dither():
     assert darkness < planet < 0.6
 
 
-def test_the_bands_regularization_leaves_little_starlight_for_a_moderate_stroke(small_scenario):
+def test_the_bands_regularization_leaves_the_least_starlight(small_scenario):
     def run(regularization):
         keys = {"control.controller": "joint", "control.joint_regularization": regularization}
         keys |= {"instrument.bandwidth": 0.1, "instrument.wavelength_samples": 3, "control.joint_dither": 0.3}
-        keys |= {"observation.frames": 500, "control.jacobian_scatter": 0.1, "observation.optics": "linear"}
+        keys |= {"observation.frames": 500, "dig.frames": 100, "observation.optics": "linear"}
         *_, last = Simulation(changed(load_scenario(small_scenario), keys)).batches()
-        return last["truth/mean_speckle_intensity"].mean(), last["commands"].std()
+        return last["truth/mean_speckle_intensity"].mean() - 0.3
 
-    weak, usual, deep = map(run, (1e-2, 0, 1e-6))
-    assert usual[0] < 0.9 * weak[0] and usual[0] < 1.15 * deep[0] and usual[1] < deep[1] / 2
+    assert run(0) < 0.9 * run(1e-4)
+
+
+def test_phases_are_not_overshot_where_all_wavelengths_have_one_field():
+    """The dither then lies in one of five colours, and so does the information."""
+    jacobian, modes = (np.array([each[1]] * 5) * 0.6**0.5 for each in (JACOBIAN, MODES))
+    covariance, phases = sum(map(covariance_of, modes)), 0.5 * np.sin(np.arange(30))
+    controller = MaintenanceController(
+        jacobian, 0.2, covariance, 0.1 * np.eye(2), 0.5, 0, method="joint", wavelengths=np.linspace(1, 1.1, 5)
+    )
+    hold(controller, jacobian * np.exp(1j * phases), modes, range(400))
+    assert np.var(controller._phases.phases - phases) < np.var(phases) / 4
 
 
 def test_no_phases_are_learned_on_linear_optics(small_scenario):

@@ -129,7 +129,7 @@ class Phases(Term):
         modes = self._smooth[0]
         amounts = now.state.values["phase_modes"] if started else np.zeros((len(phases), len(modes)))
         values = np.c_[amounts, phases - amounts @ modes]
-        steps, precision = self._steps(values, self.slope(phases, pulls), self._functions.T**2 @ known)
+        steps, precision = self._steps(values, self.slope(phases, pulls), known)
         change = steps[:, : len(modes)] @ modes + steps[:, len(modes) :]
         # Actuators that are dithered together share their evidence, and then this step is too long.
         moved = self.field(response, phases + change) - (field if started else 0)
@@ -151,15 +151,18 @@ class Phases(Term):
     def _steps(self, values: np.ndarray, slope: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (R, M + A) steps of the modes' amounts and then of the own parts, and their prior's precision.
 
-        Takes their values, and the cost's (R, A) slope and curvature by each phase.
+        Takes their values, the cost's (R, A) slope, and its (P, A) curvature in each piece. The functions of
+        time are stepped together, since a piece with a dig's probes knows far more than the others.
         """
-        (modes, coupling), sizes = self._smooth, floored(known.sum(axis=1))
+        (modes, coupling), products = self._smooth, self._functions.T * known.sum(axis=1) @ self._functions
         (amounts, own), information = np.split(values, [len(modes)], axis=1), (coupling @ modes.T).astype(float)
-        evidence = sizes[:, None] * amounts @ information - slope @ modes.T
+        pull, sizes, known = -slope @ modes.T, floored(np.diag(products)), self._functions.T**2 @ known
+        evidence = sizes[:, None] * amounts @ information + pull
         stiffness = 1 / np.minimum(mode_variances(information, sizes, evidence), _MOST_VARIANCE)
-        matrices = sizes[:, None, None] * information + stiffness[..., None] * np.eye(len(modes))
-        smooth = np.linalg.solve(matrices, evidence[..., None])[..., 0] - amounts
-        slope = slope + sizes[:, None] * smooth @ coupling
+        matrix = np.kron(products, information)
+        matrix[np.diag_indices_from(matrix)] += stiffness.ravel()
+        smooth = np.linalg.solve(matrix, (pull - stiffness * amounts).ravel()).reshape(amounts.shape)
+        slope = slope + products @ smooth @ coupling
         precision = np.ones_like(own) / _variances(known * own - slope, known)[:, None]
         return np.c_[smooth, -(slope + precision * own) / (known + precision)], np.c_[stiffness, precision]
 

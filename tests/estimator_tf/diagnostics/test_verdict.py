@@ -1,10 +1,15 @@
 """Faults that nobody declared are named, and mended where that is plain."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from astropy.io import fits
 
 import estimator_tf
+from estimator_tf import estimate
+from estimator_tf.diagnostics import residual_faults, verdict
+from estimator_tf.diagnostics.left_out import left_out
 from estimator_tf.inputs.wording import percent
 from estimator_tf.low_rank.inference.screening import bad_frames
 from estimator_tf.low_rank.model.residuals import FrameSums
@@ -31,7 +36,7 @@ def test_a_bad_stretch_extends_through_adjoining_unlit_frames_only():
     fast[100:150], fast[300] = -0.9, -0.9  # Too faint a dither for any test to convict these.
     squares = 100 * one
     squares[100] = 1000
-    sums = FrameSums(100 * one, squares, 200 * one, 0 * one, 100 * one, fast, one)
+    sums = FrameSums(100 * one, squares, 200 * one, 0 * one, 100 * one, fast, one, 0 * one)
     assert list(np.flatnonzero(bad_frames(sums, one == 0))) == list(range(100, 150))
 
 
@@ -131,3 +136,45 @@ def test_a_nonlinear_detector_is_named(simulated):
 @pytest.mark.parametrize("share, text", [(0.55, "55%"), (0.0099, "1%"), (0.0042, "0.4%"), (0.0003, "0.03%")])
 def test_a_small_fault_is_not_given_as_zero_percent(share, text):
     assert percent(share) == text
+
+
+def test_a_dither_that_leaves_large_errors_is_called_too_weak(monkeypatch):
+    outcome_of = estimate.outcome_of
+    monkeypatch.setattr(estimate, "outcome_of", lambda found: outcome_of(found)._replace(dither_penalty=1.7))
+    (said,) = estimator_tf.fit(observe()).warnings
+    assert "too weak" in said and "1.7 times the photon noise" in said
+
+
+@pytest.mark.parametrize("snr, warned", [(4, False), (6, True), (20, False)])
+def test_a_source_that_a_chromatic_speckle_could_make_is_doubted(snr, warned):
+    detection = SimpleNamespace(scene=SimpleNamespace(scale=1), candidates=[SimpleNamespace(snr=snr)])
+    for penalty in (2, 4):
+        said = list(verdict._chromatic_starlight(SimpleNamespace(dither_penalty=penalty), detection))
+        assert ["may be one of its speckles" in each for each in said] == [True] * (warned and penalty == 4)
+
+
+@pytest.mark.parametrize(
+    "pixels, explained, words",
+    [
+        ([45, 46, 66], False, "unexplained misfit"),
+        ([45, 130, 300], False, "times. Flag flickering pixels"),
+        ([45, 130, 300], True, "may follow from the fault above"),
+        (list(range(0, 400, 6)), False, "times. Flag flickering pixels"),
+    ],
+)
+def test_the_camera_is_blamed_only_for_lone_pixels_that_nothing_else_explains(pixels, explained, words):
+    weights, none = np.where(np.isin(np.arange(400), pixels), 0.1, 1), np.zeros(9, int)
+    outcome = SimpleNamespace(weights=weights, dropped=none > 0, low_samples=none)
+    (said,) = left_out(outcome, np.ones((20, 20), bool), explained)
+    assert words in said
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_glow_is_told_from_speckles_that_the_model_misses(shared):
+    first, second, common = np.random.default_rng(0).standard_normal((3, 2000))
+    halves = np.array([first, second]) * (1 if shared else 1.6) + shared * common
+    two = np.full(2000, 2.0)
+    size, significance = residual_faults._variation(
+        FrameSums(two, two, two, halves.sum(axis=0), two, two, two, halves[0] - halves[1])
+    )
+    assert (significance > 7) == shared and (size == pytest.approx(1, abs=0.1)) == shared

@@ -127,3 +127,21 @@ def test_a_round_leaves_its_state_as_it_was():
         first, second = (rounds.iterate(problem, at).state.values for _ in range(2))
         np.testing.assert_equal(dict(at.state.values), kept)
         np.testing.assert_allclose(first["intensity"], second["intensity"], rtol=1e-4)
+
+
+def test_the_smooth_phases_step_is_the_dense_one(monkeypatch):
+    monkeypatch.setattr(phases, "_PIECE_FRAMES", (8, 8))
+    with posed(1) as (problem, _):
+        own, generator = term(problem, "phases"), np.random.default_rng(0)
+        modes, functions = own._smooth[0], own._functions
+        fast = np.concatenate([own._fast(piece) for piece in own._pieces]).astype(float)
+        response = problem.observation.span.response[: own.size]
+        weighed = fast * np.sqrt(problem.observation.weights[:, None])
+        fields = np.array([((weighed * mode) @ response.T).ravel() for mode in modes])
+        whole = np.sum(weighed**2 * np.sum(response**2, axis=0))
+        known = generator.uniform(1, 900, (len(functions), 1)) * np.ones(9)
+        design = np.kron(functions * np.sqrt(known.sum(axis=1, keepdims=True) / whole), fields.T)
+        values, slope = generator.normal(0, 0.1, (5, len(modes) + 9)), generator.normal(0, 300, (5, 9))
+        steps, precision = (each[:, : len(modes)].ravel() for each in own._steps(values, slope, known))
+        gradient = (slope @ modes.T).ravel() + precision * values[:, : len(modes)].ravel()
+        np.testing.assert_allclose((design.T @ design + np.diag(precision)) @ steps, -gradient, rtol=0.01)
