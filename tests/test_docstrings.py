@@ -31,7 +31,8 @@ PUBLIC = dict(public())
 @functools.cache
 def names():
     """What the examples take as given."""
-    history = observe() | {"pixels_per_lambda_over_d": 2.0}
+    camera = {"pixels_per_lambda_over_d": 2.0, "star_center": (4, 5)}
+    history = observe() | camera
     jacobian = np.exp(2j * np.pi * np.outer(np.arange(8, 20, 0.25), np.arange(64) / 64)) / 8
     generator, modes = np.random.default_rng(0), 0.05 * jacobian[:, :3]
     probes = generator.standard_normal((20, 64))
@@ -40,7 +41,7 @@ def names():
         return generator.poisson(np.abs(0.3 + jacobian @ command) ** 2 + DARK)
 
     given = {"field": 0.05, "result": (result := estimator_tf.fit(history)), "first": result}
-    given |= {"second": estimator_tf.fit(observe(1) | {"pixels_per_lambda_over_d": 2.0})}
+    given |= {"second": estimator_tf.fit(observe(1) | camera)}
     given |= {"expected": forecast(jacobian, modes, 0.05, 0.2), "dig_counts": [expose(each) for each in probes]}
     given |= {"history": history, "jacobian": jacobian, "modes": modes, "probes": probes, "expose": expose}
     return given | {

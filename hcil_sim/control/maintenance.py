@@ -17,6 +17,7 @@ from hcil_sim.control.frames import checked_dig, checked_frame
 from hcil_sim.control.joint import JointFilter, joint_span
 from hcil_sim.control.phases import ActuatorPhases
 from hcil_sim.control.planner import Planner
+from hcil_sim.control.scatter import GainScatter
 from hcil_sim.control.settings import check_settings
 from hcil_sim.control.snapshot import Snapshot, read_snapshot, write_snapshot
 from hcil_sim.core.ekf import Camera, PixelFilter
@@ -106,6 +107,7 @@ class MaintenanceController:
         self._settings = settings = check_settings(locals())
         live = settings.live_jacobian
         self._planner: Planner | None = None
+        self._scatter: GainScatter | None = None
         self._camera = Camera(settings.dark_current, settings.read_noise, settings.detector)
         self._filter: PixelFilter | JointFilter
         self._dither: WhiteDither | JointDither
@@ -140,6 +142,8 @@ class MaintenanceController:
         self._dither = JointDither(self._filter, settings.dither)
         if settings.aim == "planet" and settings.dither is None:
             self._planner = Planner(self._filter, settings)
+        if settings.aim == "planet" and span.fields.shape[1] > 2:
+            self._scatter = GainScatter(span)
 
     def _turned_model(self) -> ModalJacobian:
         return ModalJacobian(self._phases.stated * self._phases.turns, self._settings.regularization)
@@ -148,7 +152,7 @@ class MaintenanceController:
     def _parts(self) -> list[Any]:
         """Those with a state."""
         phases = self._phases if isinstance(self._filter, JointFilter) else None
-        return [part for part in (self._filter, self._dither, phases, self._planner) if part]
+        return [part for part in (self._filter, self._dither, phases, self._planner, self._scatter) if part]
 
     def _state(self) -> dict[str, np.ndarray]:
         return {name: values for part in self._parts for name, values in part.state().items()}
@@ -219,7 +223,10 @@ class MaintenanceController:
         if isinstance(self._filter, JointFilter):
             dither = self._pending - np.clip(self._undithered(), self._lower, self._upper)
             self._filter.update(*frame, *timing)
-            if self._phases.learn(dither, self._filter.score.view(np.complex64), self._filter.slopes):
+            score = self._filter.score.view(np.complex64)
+            if self._scatter:
+                self._scatter.learn(self._phases.stated * self._phases.turns, dither, score)
+            if self._phases.learn(dither, score, self._filter.slopes):
                 # The field at the present setting stays as the counts have shown it.
                 before, self._model = self._nominal_field, self._turned_model()
                 self._set_nominal(self._nominal)
@@ -230,7 +237,9 @@ class MaintenanceController:
         self._frames, self._pending, self._pending_control = self._frames + 1, None, None
         self._time = float(time) if time is not None else None if self._time is None else self._time + 1
         if self._planner and self._planner.due(self._frames) and isinstance(self._dither, JointDither):
-            self._dither.planned = self._planner.choose(self._frames, self._nominal, self._dither.planned)
+            self._dither.planned = self._planner.choose(
+                self._frames, self._nominal, self._depth, self._dither.planned
+            )
         if every := self._settings.recalibrate_every:
             if self._frames % every == 0:
                 self._set_nominal(np.clip(self._control(), self._lower, self._upper))
@@ -316,9 +325,14 @@ class MaintenanceController:
         """The paper's recalibration. The filter keeps the initial origin, so its shift is held here."""
         self._nominal, self._nominal_field = setting, self._model.field(setting)
 
+    @property
+    def _depth(self) -> float:
+        """The α of the nominal setting."""
+        return max(self._settings.regularization, self._scatter.regularization if self._scatter else 0)
+
     def _follow(self) -> None:
         """Move the nominal setting toward the one that cancels the whole estimate."""
-        regularization = self._settings.regularization
+        regularization = self._depth
         if self._settings.aim == "planet" and isinstance(self._filter, JointFilter) and regularization < _QUICK:
             # That aim goes so deep that a poor Jacobian would scatter more than the control takes away.
             caution = self._filter.caution[0]

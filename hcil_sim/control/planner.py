@@ -53,7 +53,7 @@ class Planner:
     def due(self, frame: int) -> bool:
         return any(frame == _FIRST * _LATER_BY**power for power in range(12))
 
-    def choose(self, frame: int, nominal: np.ndarray, last: np.ndarray) -> np.ndarray:
+    def choose(self, frame: int, nominal: np.ndarray, regularization: float, last: np.ndarray) -> np.ndarray:
         """The dither's intensity and whitening, sought from the `last`."""
         settings, tracker = self._settings, self._filter
         room = np.minimum(settings.upper_limit - nominal, nominal - settings.lower_limit)
@@ -72,7 +72,7 @@ class Planner:
         )
         plan = Plan(
             max(settings.planned_frames, frame),
-            regularization=settings.regularization or 1e-12,
+            regularization=regularization or 1e-12,
             recalibrate_every=settings.recalibrate_every,
             dig_frames=int(self._dig[0]),
             dig_flux=self._dig[1],

@@ -270,3 +270,12 @@ def test_no_phases_are_learned_on_linear_optics(small_scenario):
     keys = {"control.controller": "joint", "observation.optics": "linear", "observation.frames": 1000}
     simulation = Simulation(changed(load_scenario(small_scenario), keys))
     assert len(list(simulation.batches())) == 10 and not simulation.controller._phases.phases.any()
+
+
+@pytest.mark.parametrize("overall, scatter", [(1, 0), (1.2, 0), (1, 0.15)])
+def test_a_bands_control_goes_less_deep_only_if_the_gains_scatter(overall, scatter):
+    controller, jacobian, modes = make(method="joint", dither=0.5)
+    gains = overall * (1 + scatter * np.resize([1, -1], 30))
+    hold(controller, jacobian * gains, modes, range(300))
+    assert scatter / 3 <= controller._scatter.variance**0.5 <= 1.2 * scatter
+    assert (controller._depth > 1e-6) == bool(scatter)
