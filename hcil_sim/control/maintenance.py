@@ -223,10 +223,10 @@ class MaintenanceController:
         if isinstance(self._filter, JointFilter):
             dither = self._pending - np.clip(self._undithered(), self._lower, self._upper)
             self._filter.update(*frame, *timing)
-            score = self._filter.score.view(np.complex64)
+            seen = dither, self._filter.score.view(np.complex64), self._phases.information(self._filter.slopes)
             if self._scatter:
-                self._scatter.learn(self._phases.stated * self._phases.turns, dither, score)
-            if self._phases.learn(dither, score, self._filter.slopes):
+                self._scatter.learn(self._phases.stated * self._phases.turns, *seen)
+            if self._phases.learn(*seen):
                 # The field at the present setting stays as the counts have shown it.
                 before, self._model = self._nominal_field, self._turned_model()
                 self._set_nominal(self._nominal)

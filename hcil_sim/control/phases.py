@@ -44,16 +44,19 @@ class ActuatorPhases:
         """(A,) factors on the stated columns."""
         return np.exp(1j * self.phases).astype(np.complex64)
 
-    def learn(self, dither: np.ndarray, score: np.ndarray, slopes: np.ndarray) -> bool:
+    def information(self, slopes: np.ndarray) -> float:
+        """On the dither's field, from the counts' (N, 2L) slopes by the field over their noise.
+
+        In a band the counts and the dither both hold mostly one of a pixel's L colours.
+        """
+        return float(np.vdot(slopes, self._colours @ slopes[..., None]) if self._least else np.mean(slopes**2))
+
+    def learn(self, dither: np.ndarray, score: np.ndarray, information: float) -> bool:
         """Take in a frame, and say whether the phases have changed.
 
-        `score` is the log-likelihood's gradient by the field's (K/2,) coefficients. `slopes` are the
-        counts' (N, 2L) by the field, over their noise.
+        `score` is the log-likelihood's gradient by the field's (K/2,) coefficients, and `information` its
+        variance in each real direction.
         """
-        # In a band the counts and the dither both hold mostly one of a pixel's L colours.
-        information = (
-            np.vdot(slopes, self._colours @ slopes[..., None]) if self._least else float(np.mean(slopes**2))
-        )
         evidence = -dither * (self.turns * (score[: self._strong].conj() @ self.stated[: self._strong])).imag
         # Where the phases are right, a frame's evidence agrees with all earlier evidence only by chance.
         agreement = evidence @ self._evidence

@@ -12,7 +12,7 @@ from hcil_sim.core.scales import ratio
 from hcil_sim.core.significance import FIVE_SIGMA, threshold
 
 _WINDOW = 16
-"""Frames whose evidence is compared. Over so few it is mostly noise, which then measures the information."""
+"""Frames whose evidence is compared."""
 
 
 class GainScatter:
@@ -22,27 +22,32 @@ class GainScatter:
         squares, actuators = span.sizes[::2] ** 2, span.response.shape[1]
         self._stays = float(colours[:-2].sum() / colours.sum() * squares.sum() / actuators)
         """An actuator's light in the other colours, over the strongest mode's."""
-        self._evidence, self._sums = np.zeros(actuators), np.zeros(3)
+        self._signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), actuators)
+        self._evidence, self._sums = np.zeros((2, actuators)), np.zeros(4)
 
-    def learn(self, columns: np.ndarray, dither: np.ndarray, score: np.ndarray) -> None:
-        """Take in a frame, with the (K/2, A) Jacobian and the (K/2,) score as `ActuatorPhases` has them."""
+    def learn(self, columns: np.ndarray, dither: np.ndarray, score: np.ndarray, information: float) -> None:
+        """Take in a frame, with the (K/2, A) Jacobian, and the rest as for `ActuatorPhases`.
+
+        Wrong gains make the frames' evidence agree. Gains that are off by ±1 would make it agree as the second
+        row does, and so the ratio of the agreements is the gains' variance.
+        """
         columns, dither = columns[: self._strong], dither.astype(np.float32)
-        fields = np.array([score[: self._strong], columns @ dither])
-        evidence, overall = dither * (fields.conj() @ columns).real
-        evidence -= overall * ratio(evidence.sum(), overall.sum())  # A gain on all actuators scatters nothing.
-        agreement = evidence @ self._evidence
-        self._sums += 1, agreement, agreement**2
+        fields = [score[: self._strong], *(columns @ (dither * each) for each in (self._signs, 1))]
+        *rows, overall = dither * (np.conj(fields) @ columns).real
+        # A gain on all actuators scatters nothing.
+        evidence = np.array([row - overall * ratio(row.sum(), overall.sum()) for row in rows]) * [
+            [1],
+            [information],
+        ]
+        agreement, unit = np.sum(evidence * self._evidence, axis=1)
+        self._sums += 1, agreement, agreement**2, unit
         self._evidence = (self._evidence + evidence) * bool(self._sums[0] % _WINDOW)
 
     @property
     def variance(self) -> float:
-        """Of the gains; 0 until it is significant.
-
-        The mean of two frames' agreement is that variance, times what photon noise gives its square.
-        The filter's own error adds to that square, so this errs low. An upset then raises α further.
-        """
-        _, agreement, noise = self._sums
-        return float(agreement / noise) if agreement > threshold(FIVE_SIGMA) * np.sqrt(noise) else 0.0
+        """Of the gains; 0 until it is significant."""
+        _, agreement, noise, unit = self._sums
+        return float(ratio(agreement, abs(unit))) if agreement > threshold(FIVE_SIGMA) * np.sqrt(noise) else 0.0
 
     @property
     def regularization(self) -> float:

@@ -277,5 +277,5 @@ def test_a_bands_control_goes_less_deep_only_if_the_gains_scatter(overall, scatt
     controller, jacobian, modes = make(method="joint", dither=0.5)
     gains = overall * (1 + scatter * np.resize([1, -1], 30))
     hold(controller, jacobian * gains, modes, range(300))
-    assert scatter / 3 <= controller._scatter.variance**0.5 <= 1.2 * scatter
+    assert controller._scatter.variance**0.5 == pytest.approx(scatter, rel=0.3)
     assert (controller._depth > 1e-6) == bool(scatter)
