@@ -28,6 +28,15 @@ class Shared(NamedTuple):
     """(k,)."""
     bounds: tuple[float, float] | None = None
     """On a single unknown."""
+    mixing: np.ndarray | None = None
+    """(k', k), if the unknowns act through these combinations of (N, d, k') fields."""
+
+    def mixed(self, by_field: np.ndarray) -> np.ndarray:
+        """(..., k) from (..., k') values."""
+        if self.mixing is None:
+            return by_field
+        flat = by_field.reshape(-1, len(self.mixing)).astype(np.float32, copy=False)
+        return np.reshape(flat @ self.mixing, (*by_field.shape[:-1], -1))
 
 
 class Solution(NamedTuple):
@@ -71,13 +80,15 @@ class Schur:
         matrix = np.zeros((self.columns[-1].stop,) * 2)
         for index, (part, columns) in enumerate(zip(self.parts, self.columns)):
             gram = weighted_gram(part.fields, self.information[:, part.rows, part.rows])
+            gram = part.mixed(part.mixed(gram).T)
             matrix[columns, columns] = gram + np.diag(1 / part.variances + _ROUNDING * gram.max(initial=0))
             for later, rows in zip(self.parts[index + 1 :], self.columns[index + 1 :]):
                 cross = self.information[:, later.rows, part.rows].astype(np.float32)
-                if len(part.variances) <= len(later.variances):
-                    matrix[rows, columns] = project(later.fields, cross @ part.fields)
+                if part.fields.shape[-1] <= later.fields.shape[-1]:
+                    block = project(later.fields, cross @ part.fields)
                 else:
-                    matrix[rows, columns] = project(part.fields, cross.swapaxes(1, 2) @ later.fields).T
+                    block = project(part.fields, cross.swapaxes(1, 2) @ later.fields).T
+                matrix[rows, columns] = part.mixed(later.mixed(block.T).T)
                 matrix[columns, rows] = matrix[rows, columns].T
         return matrix
 
@@ -85,7 +96,8 @@ class Schur:
         """(N, q, k) that k sets of shared unknowns make."""
         fields = np.zeros((*self.reduced.shape[:2], shared.shape[1]), np.float32)
         for part, columns in zip(self.parts, self.columns):
-            fields[:, part.rows] += expand(part.fields, shared[columns])
+            amounts = shared[columns] if part.mixing is None else part.mixing @ shared[columns]
+            fields[:, part.rows] += expand(part.fields, amounts)
         return fields
 
     def solve(self, values: np.ndarray, gradient: np.ndarray) -> Solution:
@@ -94,7 +106,8 @@ class Schur:
         slope = gradient[:, free:, None] - self.lever.swapaxes(1, 2) @ gradient[:, :free, None]
         evidence = self.reduced @ values[..., None] - slope
         seen = evidence - self.follows.swapaxes(1, 2) @ evidence[:, rows]
-        shared = root @ (np.concatenate([project(p.fields, seen[:, p.rows, 0]) for p in self.parts]) @ root)
+        pulls = [part.mixed(project(part.fields, seen[:, part.rows, 0])) for part in self.parts]
+        shared = root @ (np.concatenate(pulls) @ root)
         for part, columns in zip(self.parts, self.columns):
             if part.bounds:
                 at, covariance = columns.start, root @ root[columns.start]
@@ -124,7 +137,9 @@ class Schur:
         """
         own = self.lever[..., self._rows]
         lever = (self.lever - own @ self.follows).astype(np.float32)
-        design = np.concatenate([lever[..., part.rows] @ part.fields for part in self.parts], axis=-1)
+        design = np.concatenate(
+            [part.mixed(lever[..., part.rows] @ part.fields) for part in self.parts], axis=-1
+        )
         return times_triangle(design, self.root), own @ self.own_covariance @ own.swapaxes(1, 2)
 
     @property

@@ -46,7 +46,7 @@ class ReferenceOffset(Term):
             return []
         prior, fields = state.priors[self.name], self.observation.drift_span.fields
         variances = np.where(np.arange(prior.root.shape[1]) < prior.walks, 1.0, prior.factor)
-        shared = Shared(slice(-fields.shape[1], None), expand(fields, prior.root), variances)
+        shared = Shared(slice(-fields.shape[1], None), fields, variances, mixing=prior.root.astype(np.float32))
         return [Rows(expand(fields, state.values[self.name]), shared)]
 
     def pixel_step(self, now: Round, solution: Solution, step: Step) -> Step:

@@ -132,7 +132,7 @@ def test_the_step_of_many_walks_matches_one_dense_solve():
     )
 
 
-def blocks(bounds=None):
+def blocks(mixed, bounds=None):
     """7 blocks of 2 free unknowns and 4 more; and the dense map from free, own and shared unknowns to them."""
     generator = np.random.default_rng(0)
     slopes, roots = generator.standard_normal((7, 6, 20)), generator.standard_normal((7, 3, 3))
@@ -145,6 +145,14 @@ def blocks(bounds=None):
     ]
     fields = np.zeros((7, 6, 6))
     fields[:, 2:5, :5], fields[:, 5, 5] = shared[0].fields, 1
+    if mixed:
+        mixings = [
+            generator.standard_normal((k, len(part.variances)), np.float32) for k, part in zip((8, 2), shared)
+        ]
+        shared = [
+            part._replace(fields=part.fields @ np.linalg.pinv(mixing), mixing=mixing)
+            for part, mixing in zip(shared, mixings)
+        ]
     design = np.hstack([np.kron(np.eye(7), np.eye(6)[:, :5]), fields.reshape(42, 6)])
     precisions = [block_diag(np.zeros((2, 2)), np.linalg.inv(each[:3, :3])) for each in own]
     prior = block_diag(*precisions, np.diag(1 / np.append(shared[0].variances, 0.3)))
@@ -152,9 +160,9 @@ def blocks(bounds=None):
     return Schur(fisher, 2, own, shared), block_diag(*fisher), design, prior
 
 
-@pytest.mark.parametrize("bounds", [None, (0.5, 0.6)])
-def test_the_schur_step_matches_one_dense_solve(bounds):
-    (schur, fisher, design, prior), generator = blocks(bounds), np.random.default_rng(1)
+@pytest.mark.parametrize(("mixed", "bounds"), [(False, None), (False, (0.5, 0.6)), (True, None)])
+def test_the_schur_step_matches_one_dense_solve(mixed, bounds):
+    (schur, fisher, design, prior), generator = blocks(mixed, bounds), np.random.default_rng(1)
     values = np.pad(generator.standard_normal((7, 3)), ((0, 0), (2, 1)))
     gradient = generator.standard_normal((7, 6))
     hessian, right = design.T @ fisher @ design + prior, design.T @ (fisher @ values.ravel() - gradient.ravel())
@@ -165,13 +173,17 @@ def test_the_schur_step_matches_one_dense_solve(bounds):
     np.testing.assert_allclose(np.hstack([found.free, found.change]), change, atol=2e-3)
 
 
-def test_the_schur_posterior_has_the_dense_inverse_hessian_for_its_covariance():
-    schur, fisher, design, prior = blocks()
+@pytest.mark.parametrize("mixed", [False, True])
+def test_the_schur_posterior_has_the_dense_inverse_hessian_for_its_covariance(mixed):
+    schur, fisher, design, prior = blocks(mixed)
     dense = design @ np.linalg.solve(design.T @ fisher @ design + prior, design.T)
     rest, free = schur.draws(200_000, np.random.default_rng(0))
     own = block_diag(*np.pad(schur.free_covariance, ((0, 0), (0, 4), (0, 4))))
     found, scale = np.cov(np.hstack([free, rest]).reshape(42, -1)) + own, np.sqrt(np.diag(dense))
     np.testing.assert_allclose(found / np.outer(scale, scale), dense / np.outer(scale, scale), atol=0.015)
+    (root, alone), free = schur.free_errors(), np.arange(42) % 6 < 2
+    found = root.reshape(14, -1) @ root.reshape(14, -1).T + block_diag(*(alone + schur.free_covariance))
+    np.testing.assert_allclose(found, dense[np.ix_(free, free)], atol=1e-4)
 
 
 def test_a_matrix_that_rounding_left_indefinite_is_mended_aloud(caplog):
