@@ -19,6 +19,9 @@ if ! grep -qsF "$stamp ${EXTRAS:-}" "$VENV/installed"; then
     echo "$stamp ${EXTRAS:-}" >"$VENV/installed"
 fi
 export PATH="$VENV/bin:$PATH"
+# The install compiles nothing, since most of TensorFlow is never imported. What is imported is compiled once.
+unset PYTHONDONTWRITEBYTECODE
+export PYTHONPYCACHEPREFIX="$VENV/bytecode"
 
 # tool MODULE ARGUMENTS...: run one of the scripts' Python helpers.
 tool() { PYTHONPATH="$ROOT/scripts${PYTHONPATH:+:$PYTHONPATH}" python -m "tools.$1" "${@:2}"; }
