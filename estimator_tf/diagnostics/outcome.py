@@ -6,9 +6,13 @@ import numpy as np
 
 from estimator_tf.low_rank.data.observation import Observation
 from estimator_tf.low_rank.estimate import JointEstimate
-from estimator_tf.low_rank.model.residuals import Residuals
+from estimator_tf.low_rank.model.residuals import Residuals, neighbours_in, shift_sums
+from estimator_tf.low_rank.model.state import State
 from estimator_tf.low_rank.terms.drift import white_intensity
+from hcil_sim.core.jacobian import expand
 from hcil_sim.core.scales import ratio
+
+_SAMPLED_FRAMES = 96
 
 
 class Outcome(NamedTuple):
@@ -44,6 +48,8 @@ class Outcome(NamedTuple):
     """The same without what jitter and missed starlight add."""
     widening: float
     """The median factor on σ for residuals that are too large."""
+    followed_slide: np.ndarray
+    """(2, 2, t) as `Residuals.slide`, of the fitted phases' shift; zero unless that is most of what they do."""
 
 
 def outcome_of(estimate: JointEstimate) -> Outcome:
@@ -74,7 +80,27 @@ def outcome_of(estimate: JointEstimate) -> Outcome:
         error_over_photon_noise=typical(variance, own),
         dither_penalty=typical(own + estimate.sky.field_variance, own),
         widening=typical(variance * dispersion, variance - light.inferred),
+        followed_slide=_followed_slide(observation, state),
     )
+
+
+def _followed_slide(observation: Observation, state: State) -> np.ndarray:
+    """A tilt of the actuators' phases moves the dither's speckles, and so hides a slide from the residuals."""
+    if not state.values["phase_field"].size:
+        return np.zeros((2, 2, _SAMPLED_FRAMES))
+    frames = np.linspace(1, observation.history.frames - 1, _SAMPLED_FRAMES).astype(int)
+    whole, turned = (
+        state.values[name][frames] - state.values[name][frames - 1] for name in ("coefficients", "phase_field")
+    )
+    fields, neighbours = observation.span.fields, neighbours_in(observation.history.sky.mask)
+    after, before = (
+        np.sum(expand(fields, each.T) ** 2, axis=1) for each in (whole, whole - observation.widened(turned))
+    )
+    # Each image is scaled to its mean, so that a burst of the loop does not decide for the run.
+    after, before = (ratio(each, before.mean(axis=0)) for each in (after, before))
+    pull, information = sums = shift_sums((after + before) / 2, before - after, np.ones_like(after), neighbours)
+    changed = np.mean([np.sum((after - before)[own] ** 2) for own, *_ in neighbours])
+    return np.asarray(sums * (np.sum(ratio(pull**2, information)) > changed / 2))
 
 
 def _low_samples(observation: Observation) -> np.ndarray:

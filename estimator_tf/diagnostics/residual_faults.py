@@ -35,14 +35,14 @@ _NOISE_RANGE = (0.85, 1.2)
 def residual_faults(outcome: Outcome) -> Iterator[str]:
     """The likeliest cause. Each would also set off the tests after it, so those are then left out.
 
-    The drift's own tilt moves the image a little, and harms nothing. But the fit absorbs most of a slide that
-    does harm. So a small one is named only beside another test's finding, whose cause it may be.
+    The drift's own tilt moves the image a little, and harms nothing. But the fit absorbs or follows most of a
+    slide that does harm. So that is named only beside another test's finding, whose cause it may be.
     """
-    explained, size, change = _slide(outcome)
-    slides = explained > chi_square_threshold(TO_ACCUSE, 2 * (_PARTS - 1), _LOOKS)
-    said = f"The image slides on the camera, by at least {size:.1g} pixels over the run"
+    size, followed, sharpness = _slide(outcome)
+    slides = size > 0 or followed * sharpness > _SLIDE
+    said = f"The image slides on the camera, by at least {max(size, followed):.1g} pixels over the run"
     mend = "Register the frames before the import, or split the run."
-    if slides and change > _SLIDE:
+    if size * sharpness > _SLIDE:
         yield f"{said}. That blurs the speckles, and what the model then misses passes for sky. {mend}"
         return
     for test in (_changing_exposure, _wrong_jacobian, _shared_pattern, _nonlinear_response, _wrong_noise):
@@ -78,22 +78,27 @@ def _noise_factor(pull: np.ndarray, information: np.ndarray) -> float:
     return max(float(np.median(squares)) / chi_square_threshold(0.5, 1), 1.0) if len(squares) else 1.0
 
 
-def _slide(outcome: Outcome) -> tuple[float, float, float]:
-    """The χ² that a shift between parts of the run explains, its pixels, and its relative change of a speckle.
+def _shifts(sums: np.ndarray) -> tuple[float, float]:
+    """The χ² that shifts between parts of the run explain, and their range in pixels.
 
     A fixed shift would be an error of the Jacobian.
     """
     pull, information = (
-        np.array([p.sum(axis=1) for p in np.array_split(each, _PARTS, axis=1)])
-        for each in outcome.residuals.slide
+        np.array([p.sum(axis=1) for p in np.array_split(each, _PARTS, axis=1)]) for each in sums
     )
     shifts = ratio(pull, information) - ratio(pull.sum(axis=0), information.sum(axis=0))
-    # Any misfit of the speckles adds noise that neighbours share, which shows from one frame to the next.
+    return np.sum(information * shifts**2), np.hypot(*np.ptp(shifts, axis=0))
+
+
+def _slide(outcome: Outcome) -> tuple[float, float, float]:
+    """Its pixels in the residuals, if significant, and in the fit; a speckle's relative change per pixel."""
     pulls, known = outcome.residuals.slide
+    explained, size = _shifts(outcome.residuals.slide)
+    # Any misfit of the speckles adds noise that neighbours share, which shows from one frame to the next.
     noise = _noise_factor(np.diff(pulls), known[:, 1:] + known[:, :-1])
-    explained, size = np.sum(information * shifts**2) / noise, np.hypot(*np.ptp(shifts, axis=0))
-    sharpness = np.sqrt(ratio(information.sum() / 2, outcome.residuals.frames.fast_information.sum()))
-    return explained, size, size * sharpness
+    clear = explained > noise * chi_square_threshold(TO_ACCUSE, 2 * (_PARTS - 1), _LOOKS)
+    sharpness = np.sqrt(ratio(known.sum() / 2, outcome.residuals.frames.fast_information.sum()))
+    return size * clear, _shifts(outcome.followed_slide)[1], sharpness
 
 
 def _changing_exposure(outcome: Outcome) -> str | None:

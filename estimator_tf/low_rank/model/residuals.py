@@ -103,13 +103,13 @@ def _block_sums(instrument: Instrument, block: Block, shared: Any, frames: Any) 
             [v.reshape(len(v), -1, _SHORTEST_STRETCH).sum(axis=2).T for v in (-score, weight)]
         ),
         "wild": np.flatnonzero(wild.T),
-        "slide": _slide(fast, score, weight, neighbours),
+        "slide": shift_sums(fast, score, weight, neighbours),
         "wild_pull": wild_pull,
         "absorbed": np.vdot(followed, seen),
     }
 
 
-def _neighbours(mask: np.ndarray | None) -> list[np.ndarray]:
+def neighbours_in(mask: np.ndarray | None) -> list[np.ndarray]:
     """For each axis, the (3, n) pixels that have a neighbour on both sides, and those neighbours."""
     if mask is None:
         return [np.zeros((3, 0), int)] * 2
@@ -118,8 +118,10 @@ def _neighbours(mask: np.ndarray | None) -> list[np.ndarray]:
     return [each[:, (each >= 0).all(axis=0)] for each in rows]
 
 
-def _slide(fast: np.ndarray, score: np.ndarray, weight: np.ndarray, neighbours: list[np.ndarray]) -> np.ndarray:
-    """Only the dither's speckles can show a shift. The drift mimics that of the rest."""
+def shift_sums(
+    fast: np.ndarray, score: np.ndarray, weight: np.ndarray, neighbours: list[np.ndarray]
+) -> np.ndarray:
+    """`Residuals.slide`. Only the dither's speckles can show a shift. The drift mimics that of the rest."""
     slopes = ((own, (fast[before] - fast[after]) / 2) for own, before, after in neighbours)
     sums = [
         (-np.einsum("nt,nt->t", score[own], s), np.einsum("nt,nt,nt->t", weight[own], s, s))
@@ -147,7 +149,7 @@ def gather_residuals(observation: Observation, passes: Passes, fit: Measured, po
     leverage = np.array(posterior.freedom.sum() / fit.sums.samples.sum(), np.float32)
     slide = []
     absorbed, pull = 0.0, np.zeros(light_covariance.shape[:2])
-    more = Doubts(shape, light_covariance, leverage), (limit, usual, _neighbours(history.sky.mask))
+    more = Doubts(shape, light_covariance, leverage), (limit, usual, neighbours_in(history.sky.mask))
     for block, sums in passes.sweep(_block_sums, fit.state, fit.state.spread, *more):
         by_frame.append(sums["frames"][:, : block.stop - block.start])
         excess, levels, pull = excess + sums["excess"], levels + sums["levels"], pull + sums["wild_pull"]

@@ -122,7 +122,14 @@ class PixelGains(Term):
         return light, Findings(datasets, faults=(fault,))
 
     def _in_patches(self, gains: np.ndarray) -> float:
-        """The r.m.s. of the part of (N,) values that neighbours share, by moments; 0 unless significant."""
+        """The r.m.s. of the part of (N,) values that neighbours share, by moments; 0 unless significant.
+
+        The values are clipped, since one speckle in which the loop lost lock says nothing of the instrument.
+        """
+        limit = (
+            threshold(TO_CORRECT) * np.median(np.abs(gains[self.observation.survey.usable])) / threshold(0.25)
+        )
+        gains = np.clip(gains, -limit, limit)
         chosen = np.linspace(0, len(gains) - 1, min(len(gains), _SAMPLED)).astype(int)
         nearness = self.observation.smooth_light(np.ones(len(gains)), np.ones(1)).columns(chosen, 0 * chosen)[
             :, 0
