@@ -1,19 +1,19 @@
 """Hardware as it is built: learned where the dither shows it, and named otherwise."""
 
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy.ndimage import binary_erosion
+from scipy.ndimage import binary_erosion, gaussian_filter1d
 
 import estimator_tf
-from estimator_tf.low_rank.data.observation import Observation
+from estimator_tf.low_rank.numerics.kernels import Linear
 from estimator_tf.low_rank.terms.lag import Lag
 from estimator_tf.low_rank.terms.pixel_gains import PixelGains
 from hcil_sim import simulate
-from hcil_sim.core.history import History
-from hcil_sim.core.jacobian import find_span, lagging
-from synthetic import BRIGHT, images, observe, pulls, write
+from hcil_sim.core.jacobian import lagging
+from synthetic import BRIGHT, images, observe, pulls
 
 
 def test_the_lags_derivative_is_the_finite_difference():
@@ -64,18 +64,16 @@ def test_a_slide_that_the_phases_follow_is_measured_and_named_beside_a_misfit(si
     assert re.search(r"slides on the camera, by at least 0\.[34] pixels over the run, which may be", said)
 
 
-def test_one_wild_speckle_is_no_patchy_flat_field(simulated, tmp_path):
-    with History(write(tmp_path / "history.h5", simulated(observation__frames=100))) as history:
-        term = PixelGains(Observation(history, find_span(history.jacobian()), np.zeros(100, bool)))
-        speckles = term.observation.smooth_light(np.ones(history.pixels), np.ones(1))
-    shapes, generator = (
-        speckles.columns(np.arange(history.pixels), np.zeros(history.pixels, int))[:, 0],
-        np.random.default_rng(0),
+def test_one_wild_speckle_is_no_patchy_flat_field():
+    root, generator = gaussian_filter1d(np.eye(1000), 1.5), np.random.default_rng(0)
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
+    survey, speckles = SimpleNamespace(usable=np.ones(1000, bool)), Linear(root[:, None])
+    term = PixelGains(SimpleNamespace(survey=survey, smooth_light=lambda *_: speckles))
+    white = 0.005 * generator.standard_normal(1000)
+    assert term._in_patches(white + root[400]) < 0.005
+    assert term._in_patches(white + 0.03 * root @ generator.standard_normal(1000)) == pytest.approx(
+        0.03, rel=0.2
     )
-    white = 0.005 * generator.standard_normal(history.pixels)
-    assert term._in_patches(white + 0.5 * shapes[40]) < 0.01
-    patchy = generator.multivariate_normal(0 * white, 0.03**2 * shapes.astype(float), check_valid="ignore")
-    assert term._in_patches(white + patchy) == pytest.approx(0.03, rel=0.3)
 
 
 def test_the_tilt_of_a_drift_on_full_optics_is_no_fault(small_scenario, tmp_path):
