@@ -69,6 +69,7 @@ class Planner:
             settings.excess_noise,
             _JACOBIAN_ERROR * (1 + tracker.caution[0]),
             float(np.median(room[~settings.dead_actuators])) / _ROOM or np.inf,
+            estimated=True,
         )
         plan = Plan(
             max(settings.planned_frames, frame),

@@ -62,6 +62,8 @@ class Bench(NamedTuple):
     """The r.m.s. relative error of an actuator's field."""
     stroke: float = np.inf
     """The largest r.m.s. command that the dither may take."""
+    estimated: bool = False
+    """Whether `field` is a filter's estimate, and so known to the loop."""
 
 
 def optics_of(span: Span, places: int, pixel: int | None = None) -> Optics:

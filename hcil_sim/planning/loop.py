@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hcil_sim.core.jacobian import covariance_of, expand
+from hcil_sim.core.jacobian import covariance_of, expand, octaves
 from hcil_sim.planning.bench import Bench, Optics
 from hcil_sim.planning.plan import Plan
 
@@ -85,6 +85,9 @@ def _tracked(bench: Bench, plan: Plan, held: Held) -> Held:
             error = float(np.sum(values * steady_variance(seen, plan.frames), axis=1).mean())
     seen = np.sum(information @ modes * modes, axis=1).mean(axis=0) * pixels
     lag = (bench.drift * np.sqrt(steady_variance(seen, plan.frames))).astype(np.float32)
+    if plan.method == "joint" and not bench.estimated:
+        unknown = _unknown_shares(bench, plan, fields, information)
+        held = held._replace(kept=np.sqrt(held.kept**2 + (1 - held.kept**2) * unknown).astype(np.float32))
     noise = bench.drift[:, :0]
     if plan.method == "pixel":
         # Half of the error is lag. The rest is each pixel's own noise, of which the mirrors make only a part.
@@ -92,6 +95,21 @@ def _tracked(bench: Bench, plan: Plan, held: Held) -> Held:
         own = made * np.sqrt(error / 2 / fields.shape[1])
         noise = np.c_[bench.drift * np.sqrt(error / 2 * pixels / (np.sum(bench.drift**2) or 1)), own]
     return held._replace(lag=lag, noise=noise.astype(np.float32), error=error)
+
+
+def _unknown_shares(bench: Bench, plan: Plan, fields: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """(M,) of each mode's energy, which the filter has not found by the middle of the run, and cannot cancel.
+
+    Takes the span's (n, 2L, K) fields in a sample of the pixels, and a frame's (n, 2L, 2L) information there.
+    """
+    optics, pixels = bench.optics, len(bench.optics.span.fields)
+    modes, groups = expand(fields, optics.modes), octaves(optics.strengths / optics.strengths.max())
+    known = plan.frames / 2 * pixels * np.sum(information @ modes * modes, axis=1).mean(axis=0)
+    # The dig's filters spread its information over all of a pixel's 2L components.
+    beating = plan.dig_probe / (plan.dig_probe + np.sum(bench.field**2) / pixels)
+    known += 4 * beating * plan.dig_frames * plan.dig_flux / (bench.excess_noise * fields.shape[1])
+    energy = np.bincount(groups, (bench.field @ optics.modes) ** 2) / np.bincount(groups)
+    return np.asarray(1 / (1 + energy[groups] * known))
 
 
 def steady_variance(information: np.ndarray, frames: int) -> np.ndarray:

@@ -11,6 +11,7 @@ import estimator_tf
 from hcil_sim.forecast_command import scenario_forecast, scenario_plan
 from hcil_sim.scenario import Scenario
 from hcil_sim.scenario_file import changed
+from tools.planet import inside_places
 from tools.small import Data, observe
 from tools.tables import Rows, markdown
 
@@ -20,8 +21,12 @@ _SMALL: Data = {
     **{"instrument.wavelength_samples": 3, "instrument.target_contrast": 1e-7, "scene.planet_x": 5},
     **{"scene.planet_peak": 0, "observation.frames": 600, "observation.optics": "linear"},
 }
-_PLACES = 5.25 * np.exp(1j * np.radians(np.r_[-33:34:11, 147:214:11]))
-"""In λ/D, along the middle of both wedges."""
+
+
+def _squares(result: estimator_tf.Result) -> np.ndarray:
+    """The mean squares of the flux and of its error, over the places that a forecast is for."""
+    places = inside_places(result)[0]
+    return np.asarray(np.mean(np.square(result.photometry(places.real, places.imag)), axis=1))
 
 
 def rows(seeds: int) -> Rows:
@@ -35,9 +40,7 @@ def rows(seeds: int) -> Rows:
             scenario, replace(scenario_plan(scenario), whitening=0.12 if loop == "j" else None)
         )
         fits = (estimator_tf.fit(observe(seed, keys)) for seed in range(seeds))
-        true, stated = np.sqrt(
-            np.mean([np.square(each.photometry(_PLACES.real, _PLACES.imag)) for each in fits], (0, 2))
-        )
+        true, stated = np.sqrt(np.mean([_squares(each) for each in fits], axis=0))
         yield {
             "Band": band,
             "Light": light,

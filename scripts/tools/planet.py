@@ -46,18 +46,24 @@ def _planet_place(result: estimator_tf.Result, history: Path) -> complex:
     return complex(np.average(pixels, weights=planet * (planet > planet.max() / 2)))
 
 
+def inside_places(result: estimator_tf.Result) -> tuple[np.ndarray, np.ndarray]:
+    """The (m,) places in λ/D whose PSF lies well inside the dark hole, and their (m, N, rolls) images."""
+    scene, pixels = result._detection.scene, pixel_places(result.sky)
+    images = scene.images.sources(scene.template, pixels).toarray().reshape(len(pixels), len(pixels), -1)
+    images = images[..., : np.isfinite(result.datasets["views/roll"]).sum()]
+    power = np.sum(images**2, axis=(1, 2))
+    inside = power > _INSIDE * power.max()
+    return pixels[inside] / result.sky.resolution, images[inside]
+
+
 def empty_places(result: estimator_tf.Result, history: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The (m,) places in λ/D, their (m, N, rolls) images, and a perfect coronagraph's (m,) variance there."""
+    """Those away from the planet, their images, and a perfect coronagraph's (m,) variance there."""
     with h5py.File(history) as file:
         sky = np.median(file["truth/incoherent"][()])
         frames = len(file["counts"]) - np.count_nonzero(file.get("reference", ()))
-    unit, scene, pixels = result.sky.resolution, result._detection.scene, pixel_places(result.sky)
-    rolls = np.isfinite(result.datasets["views/roll"])
-    images = scene.images.sources(scene.template, pixels).toarray().reshape(len(pixels), len(pixels), -1)
-    images = images[..., : rolls.sum()]
-    power = np.sum(images**2, axis=1).mean(axis=1)
-    empty = (power > _INSIDE * power.max()) & (np.abs(pixels / unit - _planet_place(result, history)) > _CLEAR)
-    return pixels[empty] / unit, images[empty], sky / frames / power[empty]
+    places, images = inside_places(result)
+    empty = np.abs(places - _planet_place(result, history)) > _CLEAR
+    return places[empty], images[empty], sky / frames / np.sum(images[empty] ** 2, axis=1).mean(axis=1)
 
 
 def score(path: Path) -> Score:

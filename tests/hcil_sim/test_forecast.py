@@ -9,7 +9,7 @@ from scipy.special import exp1
 import estimator_tf
 from hcil_sim import InputError, Plan, forecast
 from hcil_sim.forecast_command import scenario_forecast, scenario_plan
-from hcil_sim.planning.loop import steady_variance
+from hcil_sim.planning.loop import hold, steady_variance
 from hcil_sim.scenario_file import changed, load_scenario
 from synthetic import complex_normal, hcil_sim
 
@@ -42,11 +42,23 @@ def test_the_filters_steady_state_is_the_riccati_equations():
     assert steady_variance(np.array(0.01), 10**9) == pytest.approx(variance)
 
 
+@pytest.mark.parametrize("frames", [2, 200])
+def test_the_loop_leaves_the_field_that_its_filter_has_not_found(frames):
+    plan = Plan(frames=frames, dither=0.3, whitening=1e3, regularization=1e-9, recalibrate_every=0)
+    bench = forecast(JACOBIAN, 0 * MODES, FIELD, 0.2, 0.1, plan)._bench
+    left = hold(bench, plan).left(bench.optics, bench.field[:, None])
+    # Each of a pixel's two components gets 2⟨d/(0.3 + d)⟩ from a frame, with d exponential about 0.3.
+    information, whole = frames * (1 - np.e * exp1(1)), bench.field @ bench.field
+    assert np.sum(left**2) == pytest.approx(
+        whole / (1 + information * whole / len(bench.optics.strengths)), rel=0.3
+    )
+
+
 def test_the_chosen_dither_is_the_best_and_keeps_within_the_stroke(usual):
     for factor in (0.4, 2.5):
         assert usual.of(replace(usual.plan, dither=factor * usual.plan.dither)).error > usual.error
-    tight = forecast(JACOBIAN, MODES, FIELD, 0.2, 0.1, stroke=0.7 * usual.stroke)
-    assert tight.stroke < 0.75 * usual.stroke and usual.error < tight.error < 1.5 * usual.error
+    tight = forecast(JACOBIAN, MODES, FIELD, 0.2, 0.1, stroke=0.2 * usual.stroke)
+    assert tight.stroke < 0.21 * usual.stroke and usual.error < tight.error < 1.5 * usual.error
 
 
 def test_strong_probes_in_a_few_frames_gain_nothing(usual):
