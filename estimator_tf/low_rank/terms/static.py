@@ -55,7 +55,8 @@ class StaticField(Term):
         span, wavelengths = observation.whole_span, observation.history.wavelengths
         offsets = wavelengths - wavelengths.mean()
         monomials = np.vander(offsets / (np.abs(offsets).max() or 1), increasing=True)
-        parts, groups = [], [np.zeros(0, int)]
+        parts: list[np.ndarray] = []
+        groups = [np.zeros(0, int)]
         for monomial, cut in zip((monomials / np.sqrt(np.mean(monomials**2, axis=0))).T, _CUTS):
             count = min(int(np.sum(span.sizes > cut)), _MOST_COLUMNS)
             fields = span.fields[..., :count] * np.tile(monomial, 2)[:, None].astype(np.float32)
