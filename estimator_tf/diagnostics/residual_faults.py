@@ -14,6 +14,8 @@ from hcil_sim.core.scales import ratio
 from hcil_sim.core.significance import (
     TO_ACCUSE,
     TO_CORRECT,
+    TO_EXTEND,
+    chi_square_significance,
     chi_square_threshold,
     singular_threshold,
     threshold,
@@ -26,6 +28,8 @@ _PARTS, _SLIDE = 6, 0.1
 _NONLINEAR = 0.03
 """Less than this may be the optics' doing rather than the detector's."""
 _LARGEST_SQUARE = 16.0
+_WIDTHS = (1, 16)
+"""Frames over which a glow is summed. Over more, the errors of the drift vary as it does."""
 _MATTERS = 0.3
 """Of a pixel's σ."""
 _NOISE_RANGE = (0.85, 1.2)
@@ -45,7 +49,7 @@ def residual_faults(outcome: Outcome) -> Iterator[str]:
     if size * sharpness > _SLIDE:
         yield f"{said}. That blurs the speckles, and what the model then misses passes for sky. {mend}"
         return
-    for test in (_changing_exposure, _wrong_jacobian, _shared_pattern, _nonlinear_response, _wrong_noise):
+    for test in (_clear_glow, _wrong_jacobian, _shared_pattern, _nonlinear_response, _wrong_noise, _faint_glow):
         if fault := test(outcome):
             # A slide makes no light that is new in every frame.
             maybe = slides and test is not _wrong_jacobian
@@ -58,16 +62,16 @@ def _variation(frames: FrameSums) -> tuple[float, float]:
     stretches. Speckles that the model misses vary too, but not together, so they count as noise.
     """
     found = []
-    for width in (1, 16):
+    for width in _WIDTHS:
         sums, uneven, weights = (
             np.add.reduceat(values, np.arange(0, len(values), width))
             for values in (frames.steady_pull, frames.uneven_pull, frames.steady_information)
         )
         squares = sums[weights > 0] ** 2 / weights[weights > 0]
         noise = _noise_factor(uneven, weights)
-        capped = np.sum(np.minimum(squares / noise, _LARGEST_SQUARE) - 1)
+        capped = np.sum(np.minimum(squares / noise, _LARGEST_SQUARE))
         size = np.sqrt(ratio(max(np.sum(squares - noise), 0), weights.sum()))
-        found.append((capped / np.sqrt(2 * max(len(squares), 1)), size))
+        found.append((chi_square_significance(capped, max(len(squares), 1)), size))
     significance, size = max(found)
     return float(size), float(significance)
 
@@ -101,27 +105,30 @@ def _slide(outcome: Outcome) -> tuple[float, float, float]:
     return size * clear, _shifts(outcome.followed_slide)[1], sharpness
 
 
-def _changing_exposure(outcome: Outcome) -> str | None:
-    """The exposure scales the dither's light with the rest. Jitter and stray light only add."""
-    frames = outcome.residuals.frames
-    size, significance = _variation(frames)
+def _clear_glow(outcome: Outcome) -> str | None:
+    return _varying_light(outcome, threshold(TO_ACCUSE, _LOOKS))
+
+
+def _faint_glow(outcome: Outcome) -> str | None:
+    """The mean of a glow makes false sources long before its variation is clear. So where nothing else is
+    amiss, to miss it costs far more than a needless warning.
+    """
+    return _varying_light(outcome, threshold(TO_EXTEND, len(_WIDTHS)))
+
+
+def _varying_light(outcome: Outcome, least: float) -> str | None:
+    size, significance = _variation(outcome.residuals.frames)
     # A glow harms by its mean, which is larger than the part of its variation that the fit has left.
-    if significance < threshold(TO_ACCUSE, _LOOKS) or size < _MATTERS / 2 * outcome.relative_error:
+    if significance < least or size < _MATTERS / 2 * outcome.relative_error:
         return None
-    steady = ratio(frames.steady_pull, frames.steady_information)
-    if steady @ frames.fast_pull < 0.5 * steady**2 @ frames.fast_information:
-        return _glow(f"by {percent(size)} of the light")
-    return (
-        f"All the light varies by {percent(size)} from frame to frame, as it does when the exposure or the "
-        "star's flux changes. Declare them with --exposure or --flux."
-    )
+    return _glow(f"by {percent(size)} of the light")
 
 
 def _glow(size: str) -> str:
     return (
-        f"A glow that the dither does not beat with comes and goes, {size}. Its mean passes for sky. The "
-        "likely cause is pointing jitter: give its telemetry with --jitter. An undeclared band "
-        "(--wavelengths), stray light or a small change of exposure (--exposure) looks alike."
+        f"An unexplained glow comes and goes, {size}. Its mean passes for sky, and can make false sources. "
+        "Pointing jitter (--jitter), an undeclared band (--wavelengths), stray light and small changes of the "
+        "exposure (--exposure) all look so."
     )
 
 
@@ -132,6 +139,10 @@ def _wrong_jacobian(outcome: Outcome) -> str | None:
     missed = max(outcome.missed, outcome.white_field)
     if missed < outcome.error:
         return None
+    # Part of a detector's excess variance passes for missed starlight. It makes no white field, though.
+    by_detector = outcome.noise_ratio > max(_NOISE_RANGE[1], (1 + outcome.dispersion) / 2)
+    if by_detector and outcome.white_field < outcome.error:
+        return _wrong_noise(outcome)
     return (
         f"There are {missed:.2g} photons of unexplained starlight, {missed / (outcome.dither + missed):.1%} of "
         "the dither's: the field does not follow the commands as the Jacobian says. The counts cannot tell "

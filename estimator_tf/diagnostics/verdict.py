@@ -83,8 +83,6 @@ def _chromatic_starlight(outcome: Outcome, detection: Detection | None) -> Itera
 
 def _map_faults(result: Record, detection: Detection | None, outcome: Outcome) -> Iterator[str]:
     assert result.sigma is not None
-    if detection:
-        yield from (*geometry_faults(detection.scene), *detection.template.faults)
     defects = np.setdiff1d(detection.defects if detection else (), restless_pixels(outcome)).astype(int)
     if detection and len(defects) and detection.roughness == 1:
         yield (
@@ -100,12 +98,15 @@ def _map_faults(result: Record, detection: Detection | None, outcome: Outcome) -
             else "If the light spans a band, give --wavelengths"
         )
         yield (
-            f"The map is {detection.roughness:.1f} times as rough as σ allows. Unless the sky is that "
-            f"crowded, starlight that the dither cannot reach passes for sky. {band}; for jitter give "
-            "--jitter; and rolls or a reference star remove the rest."
+            f"The map is {detection.roughness:.1f} times as rough as σ allows, which is unexplained unless the "
+            f"sky is that crowded. It may be starlight that the dither cannot reach. {band}; for jitter give "
+            "--jitter; and rolls or a reference star remove the rest. Many warm pixels look alike: give "
+            "--dark-current for each pixel."
         )
     elif np.sum(scores < -3) > _BELOW * len(scores) + 3:
         yield (
             f"The estimate is over 3σ below the dark current in {np.mean(scores < -3):.0%} of the pixels. "
             "Check --dark-current and --dark-subtracted, and that the counts are in photons."
         )
+    if detection:  # Last, since the faults above also change a source's shape.
+        yield from (*geometry_faults(detection.scene), *detection.template.faults)

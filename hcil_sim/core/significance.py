@@ -5,7 +5,7 @@ that it takes. Each look gets an equal share of that chance, and the threshold f
 """
 
 import numpy as np
-from scipy.special import chdtri, ndtri
+from scipy.special import chdtrc, chdtri, ndtri
 
 TO_EXTEND = 1e-4
 """The chance allowed to a test that adds an unknown to the model. A needless one costs little."""
@@ -24,6 +24,11 @@ def threshold(chance: float, looks: float = 1) -> float:
 
 def chi_square_threshold(chance: float, freedom: float, looks: float = 1) -> float:
     return float(chdtri(freedom, chance / max(looks, 1)))
+
+
+def chi_square_significance(value: float, freedom: float) -> float:
+    """The standard deviations that a normal passes as seldom."""
+    return float(-ndtri(chdtrc(freedom, value)))
 
 
 def singular_threshold(

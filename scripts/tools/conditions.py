@@ -5,6 +5,7 @@ Usage: conditions TABLE OUTPUT.json SEED...
 
 import json
 import logging
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -18,7 +19,7 @@ import estimator_tf
 from estimator_tf.low_rank.inference import run
 from estimator_tf.low_rank.terms import Lag, PixelGains
 from hcil_sim import InputError
-from tools.small import Data, lit, observe, score
+from tools.small import Data, Score, lit, observe, score
 from tools.tables import Rows, span
 
 _BAND = {"instrument.bandwidth": 0.1}
@@ -171,49 +172,61 @@ _FAULTS: dict[str, tuple[tuple, Callable[..., tuple[Data, Data]]]] = {
         ),
     ),
 }
-
-
+_CAUSES = {
+    "Bandwidth": "--wavelengths",
+    "Jitter's glow": "--jitter",
+    "Ratio of exposures": "--exposure",
+    "Excess noise": "--excess-noise",
+    "Thresholded reads": "--counting-reads",
+    "Saturation, bright": "--saturation",
+    "Mirror's shift, bright": "--actuator-mask",
+    "Mirror 2": "Mirror 2 is",
+    "Frame dropped at": "dropped a frame",
+    "Blank frames": "closed shutter",
+    "Frames without the star": "lost star|star's flux",
+    "Rows far below, bright": "far below the model",
+    "Flickering pixels": "flicker",
+    "Warm pixels": "warm",
+}
+_SIZES = ("Weak", "Medium", "Strong")
 _HARDWARE = {
     "Mirrors' lag": ("control.mirror_lag", (0.1, 0.25, 0.4), "mirrors lag"),
-    "Driver's step, nm": ("control.mirror_step_nm", (0.015, 0.04, 0.1), "unexplained"),
-    "Flat field": ("detector.flat_scatter", (0.02, 0.05, 0.1), "unexplained"),
+    "Driver's step, nm": ("control.mirror_step_nm", (0.015, 0.04, 0.1), "driver"),
+    "Flat field": ("detector.flat_scatter", (0.02, 0.05, 0.1), "--flat"),
     "Slide, pixels": ("detector.slide_columns", (0.05, 0.2, 0.5), "slides"),
 }
 """Each fault's key, its sizes, and the words of a warning that is right about it."""
 
 
+def _entry(fault: str, size: object, found: Score, cause: str) -> str:
+    """Its warnings are printed. The first one names the fault if `cause` matches it, alone or among others."""
+    warnings = found.result.warnings
+    false = sum(each.snr >= 5 and abs(complex(each.x - 8, each.y)) > 0.5 for each in found.result.candidates())
+    said = "silent"
+    if warnings:
+        said = "named" if re.search(cause, warnings[0]) else "another cause"
+        said = "unexplained" if "unexplained" in warnings[0] else said
+    entry = f"{size}: {found.covered:.0f}%, {said}" + f", {false} false" * bool(false)
+    print(fault, entry, *warnings, sep="\n  ", flush=True)
+    return entry
+
+
 def hardware(seeds: list[int]) -> Rows:
     for (name, (key, sizes, cause)), light in product(_HARDWARE.items(), ("usual", "bright")):
         row: dict[str, object] = {"Fault": name, "Light": light}
-        for title, size in zip(("Weak", "Medium", "Strong"), sizes):
+        for title, size in zip(_SIZES, sizes):
             try:
                 found = score(observe(1, {**(_BRIGHT if light == "bright" else {}), key: size}))
+                row[title] = _entry(f"{name}, {light}", size, found, cause)
             except InputError:
                 row[title] = f"{size}: the loop ran away"
-                continue
-            false = sum(
-                each.snr >= 5 and abs(complex(each.x - 8, each.y)) > 0.5 for each in found.result.candidates()
-            )
-            said = (
-                "named"
-                if cause in " ".join(found.result.warnings)
-                else "warned"
-                if found.result.warnings
-                else "silent"
-            )
-            row[title] = f"{size}: {found.covered:.0f}%, {said}" + f", {false} false" * bool(false)
-            print(name, light, row[title], *found.result.warnings, sep="\n  ", flush=True)
         yield row
 
 
 def faults(seeds: list[int]) -> Rows:
-    for name, (strengths, make) in _FAULTS.items():
-        row: dict[str, object] = {"Fault": name}
-        for title, strength in zip(("Weak", "Medium", "Strong"), strengths):
-            found = score(*make(strength))
-            row[title] = f"{strength}: {found.covered:.0f}%, {'warned' if found.result.warnings else 'silent'}"
-            print(name, row[title], *found.result.warnings, sep="\n  ", flush=True)
-        yield row
+    for name, (sizes, make) in _FAULTS.items():
+        entries = (_entry(name, size, score(*make(size)), _CAUSES[name]) for size in sizes)
+        yield {"Fault": name, **dict(zip(_SIZES, entries))}
 
 
 def clean(seeds: list[int]) -> Rows:
@@ -231,6 +244,7 @@ def clean(seeds: list[int]) -> Rows:
 def cost(seeds: list[int]) -> Rows:
     """What looking for a lag and a flat field costs where there is neither."""
     plain = tuple(term for term in run.TERMS if term not in (Lag, PixelGains))
+    estimator_tf.fit(observe(0, {"observation.frames": 200}))  # The first fit pays for the imports.
     for optics in ("linear", "full"):
         measured = np.zeros((2, 2))
         for seed in seeds:

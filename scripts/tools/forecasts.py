@@ -30,14 +30,14 @@ def _squares(result: estimator_tf.Result) -> np.ndarray:
 
 
 def rows(seeds: int) -> Rows:
-    for (band, light, dig), loop in zip(product((0, 0.1), (0.3, 10), (0, 60)), "ejjejeej"):
+    for band, light, dig, loop in product((0, 0.1), (0.3, 10), (0, 60), ("ekf", "joint")):
         keys = _SMALL | {"instrument.bandwidth": band, "dig.frames": dig}
         keys |= {"scene.photons_per_contrast": 5e6 * light, "scene.dark_current": 0.3 * light}
         keys |= {"scene.zodi": 0.15 * light, "control.dither": 0.5 * light, "dig.probe_intensity": 2.0 * light}
-        keys |= {"control.controller": {"e": "ekf", "j": "joint"}[loop], "control.joint_dither": 0.3 * light}
+        keys |= {"control.controller": loop, "control.joint_dither": 0.3 * light}
         scenario = changed(Scenario(), keys)
         expected = scenario_forecast(
-            scenario, replace(scenario_plan(scenario), whitening=0.12 if loop == "j" else None)
+            scenario, replace(scenario_plan(scenario), whitening=0.12 if loop == "joint" else None)
         )
         fits = (estimator_tf.fit(observe(seed, keys)) for seed in range(seeds))
         true, stated = np.sqrt(np.mean([_squares(each) for each in fits], axis=0))
@@ -45,7 +45,7 @@ def rows(seeds: int) -> Rows:
             "Band": band,
             "Light": light,
             "Dig's frames": dig,
-            "Loop": keys["control.controller"],
+            "Loop": loop,
             "Forecast": expected.error,
             "Over the true error": f"{expected.error / true:.2f}",
             "Over the stated": f"{expected.error / stated:.2f}",

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from astropy.io import fits
+from scipy.stats import chi2
 
 import estimator_tf
 from estimator_tf import estimate
@@ -178,3 +179,24 @@ def test_a_glow_is_told_from_speckles_that_the_model_misses(shared):
         FrameSums(two, two, two, halves.sum(axis=0), two, two, two, halves[0] - halves[1])
     )
     assert (significance > 7) == shared and (size == pytest.approx(1, abs=0.1)) == shared
+
+
+@pytest.mark.parametrize(("chance", "warns"), [(1e-3, False), (1e-5, True)])
+@pytest.mark.parametrize("stretches", [12, 300])
+def test_a_faint_glow_is_named_at_the_same_chance_in_a_run_of_any_length(stretches, chance, warns):
+    square = chi2.isf(chance, stretches) / stretches
+    pull, one = np.repeat(np.resize([1, -1], stretches) * np.sqrt(square / 16), 16), np.ones(16 * stretches)
+    frames = FrameSums(one, one, one, pull, one, one, one, 0 * one)
+    outcome = SimpleNamespace(residuals=SimpleNamespace(frames=frames), relative_error=0.01)
+    assert bool(residual_faults._faint_glow(outcome)) == warns and not residual_faults._clear_glow(outcome)
+
+
+@pytest.mark.parametrize(
+    ("dispersion", "white", "words"),
+    [(1.4, 0, "--excess-noise"), (2.5, 0, "unexplained starlight"), (1.4, 0.1, "unexplained starlight")],
+)
+def test_the_detector_is_named_before_missed_starlight_if_it_explains_more(dispersion, white, words):
+    outcome = SimpleNamespace(
+        missed=0.07, white_field=white, error=0.03, dither=0.5, noise_ratio=1.33, dispersion=dispersion
+    )
+    assert words in residual_faults._wrong_jacobian(outcome)
