@@ -9,7 +9,7 @@ from estimator_tf.diagnostics.camera import ceiling_faults, order_faults
 from estimator_tf.diagnostics.dither_fit import CLEAR, WINDOW, DitherFit
 from estimator_tf.diagnostics.excerpt import Excerpt
 from estimator_tf.diagnostics.mixups import mirror_mixups, mixups
-from estimator_tf.diagnostics.timing import SHIFTS, bad_stretches, exposure_faults
+from estimator_tf.diagnostics.timing import SHIFTS, bad_stretches, exposure_faults, lost_lock
 from hcil_sim.core.console import log
 from hcil_sim.core.history import History, oldest_version
 from hcil_sim.core.jacobian import lagging
@@ -59,7 +59,9 @@ def diagnose(history: History) -> Diagnosis:
     else:
         bad[:] = False
     mean_count = float(np.nansum(excerpt.counts, dtype=float) / max(np.sum(~np.isnan(excerpt.counts)), 1))
-    if faults := [*ceiling_faults(excerpt), *exposure_faults(excerpt, fit)]:
+    # Light that runs away would also pass for a change of the exposure.
+    growth = list(lost_lock(excerpt, fit, _WEAK_DITHER)) or exposure_faults(excerpt, fit)
+    if faults := [*ceiling_faults(excerpt), *growth]:
         return Diagnosis(fit, bad, faults, others)
     drift = _drift(excerpt, fit)
     if fit.dither and not (fit.significance > 5 * CLEAR and abs(fit.gain - 1) < _PLAINLY_RIGHT):

@@ -1,9 +1,9 @@
-"""Stretches of frames that are blank, have lost the star, differ in exposure, or meet the wrong commands."""
+"""Stretches of frames that are blank, lose the star or lock, differ in exposure, or meet wrong commands."""
 
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import median_filter, uniform_filter1d
 
 from estimator_tf.diagnostics.dither_fit import CLEAR, WINDOW, DitherFit
 from estimator_tf.diagnostics.excerpt import Excerpt
@@ -29,7 +29,7 @@ def bad_stretches(excerpt: Excerpt, whole: DitherFit) -> Iterator[tuple[str, np.
     gain = float(np.median(clear)) if clear else whole.gain * (whole.significance > CLEAR)
     if not gain > 0:
         return
-    if (blank := _blank_frames(excerpt, gain * whole.dither)).any():
+    if (blank := _blank_frames(excerpt, gain * _least_dither(excerpt, whole))).any():
         yield (
             f"There is no starlight in {name_frames(blank)}: a closed shutter, or a lost star.{_LEFT_OUT}",
             blank,
@@ -65,15 +65,15 @@ def bad_stretches(excerpt: Excerpt, whole: DitherFit) -> Iterator[tuple[str, np.
 def exposure_faults(excerpt: Excerpt, whole: DitherFit) -> Iterator[str]:
     """An exposure scales the dither's light along with the mean count. Speckles and glows leave it alone."""
     pull, information, _ = whole.by_window
-    counts = excerpt.counts[: len(pull) * WINDOW].reshape(len(pull), -1)
-    samples = np.sum(~np.isnan(counts), axis=1).clip(1)
-    levels = np.nansum(counts, axis=1, dtype=float) / samples
+    samples, levels = _window_levels(excerpt)
     if whole.significance < CLEAR or not (mean := np.average(levels, weights=information)) > 0:
         return
     change = levels / mean - 1
     power = floored(information @ change**2)
     # A window that caught more photons by chance has more of the dither's too, like a longer exposure.
-    chance = excerpt.history.detector.excess_noise * (information @ (np.abs(levels) / samples)) / mean**2
+    chance = (
+        excerpt.history.detector.excess_noise * (information @ (np.abs(levels) / samples.clip(1))) / mean**2
+    )
     slope = (change @ pull / whole.gain - chance) / power
     error = np.sqrt(whole.noise_scale / power) / whole.gain
     if slope > max(0.6, CLEAR * error):
@@ -84,13 +84,46 @@ def exposure_faults(excerpt: Excerpt, whole: DitherFit) -> Iterator[str]:
         )
 
 
-def _blank_frames(excerpt: Excerpt, dither: float) -> np.ndarray:
-    """A frame with a star holds at least the dither's light."""
+def lost_lock(excerpt: Excerpt, whole: DitherFit, weakest: float) -> Iterator[str]:
+    """The light ends so far above its start that a dither as bright as that is under the `weakest` share."""
+    samples, levels = _window_levels(excerpt)
+    # Per unit of flux, a bright reference star's frames hold far less dark current and sky.
+    reference = excerpt.history.conditions.reference[: len(samples) * WINDOW].reshape(-1, WINDOW).any(axis=1)
+    windows = np.flatnonzero(samples * ~reference)
+    if not whole.dither or len(windows) < _PARTS:
+        return
+    first, *_, last = (np.median(part) for part in np.array_split(levels[windows], _PARTS))
+    if 0 < first < weakest * last:
+        start = (windows[levels[windows] < 2 * first][-1] + 1) * WINDOW
+        yield (
+            f"From about frame {start} the light grows, to {last / first:.0f} times that at the start, as when "
+            f"the loop loses lock. Fit the frames before that, with --frames {start}. If the exposure or the "
+            "star changed there, declare --exposure or --flux."
+        )
+
+
+def _window_levels(excerpt: Excerpt) -> tuple[np.ndarray, np.ndarray]:
+    """Each window's number of samples, and their mean."""
+    windows = len(excerpt.counts) // WINDOW
+    counts = excerpt.counts[: windows * WINDOW].reshape(windows, -1)
+    samples = np.sum(~np.isnan(counts), axis=1)
+    return samples, np.nansum(counts, axis=1, dtype=float) / samples.clip(1)
+
+
+def _least_dither(excerpt: Excerpt, whole: DitherFit) -> np.ndarray:
+    """(T,) the run's mean, or less where the commands move less. Mirrors that stand still say nothing."""
+    steps = np.sum(np.abs(np.diff(excerpt.field, axis=0)) ** 2, axis=1).mean(axis=1) / 2
+    near = median_filter(np.r_[steps[:1], steps], WINDOW - 1)
+    return np.where(near > 0, np.minimum(near, whole.dither), whole.dither)
+
+
+def _blank_frames(excerpt: Excerpt, dither: np.ndarray) -> np.ndarray:
+    """A frame with a star holds at least its dither's light."""
     history, samples = excerpt.history, excerpt.samples
     dark = history.dark_current.mean() * history.conditions.exposure * samples
     star = history.detector.photons(excerpt.totals / np.maximum(samples, 1)) * samples - dark
     usual = np.median((star / excerpt.scale / np.maximum(samples, 1))[samples > 0])
-    least = min(dither, usual) * excerpt.scale * samples
+    least = np.minimum(dither, usual) * excerpt.scale * samples
     noise = history.detector.excess_noise * (least + dark) + np.mean(history.read_noise**2) * samples
     blank = np.zeros(len(star), bool)
     for width in (1, WINDOW - 1):

@@ -43,8 +43,10 @@ class JointDither:
     A filter loses lock where its error outshines the dither, so part of the dither is shaped like that error.
     """
 
-    def __init__(self, tracker: JointFilter, intensity: float | None) -> None:
+    def __init__(self, tracker: JointFilter, intensity: float | None, rescues: bool) -> None:
+        """If it `rescues`, that part may outgrow a given intensity just after a pixel has lost lock."""
         self._filter, self._intensity, self._pixels = tracker, intensity, len(tracker.fields)
+        self._rescues = rescues and bool(intensity)
         start = float(tracker.watch.brightness.mean())
         self._levels = np.array([start, start])
         """The speckles' intensity at the start, and of late."""
@@ -69,11 +71,9 @@ class JointDither:
         level = chosen + (self._intensity != 0) * max(start - chosen, 0) * np.exp(-frame / _FADING_FRAMES)
         # Drawn per actuator, so that a seed's dither does not depend on the signs of the modes.
         normals = model.command_modes @ generator.standard_normal(len(control), np.float32)
-        tracking = (
-            min(_TRACKING * self._filter.unresolved, _MOST_TRACKING * level)
-            if self._intensity is not None
-            else _TRACKING * self._filter.unresolved
-        )
+        tracking = _TRACKING * self._filter.unresolved
+        if self._intensity is not None and not (self._rescues and self._filter.recovering):
+            tracking = min(tracking, _MOST_TRACKING * level)
         level = max(level - tracking, (1 - _MOST_TRACKING) * level)
         unsure = (self._filter.root @ generator.standard_normal(len(self._filter.root), np.float32)).view(
             np.complex64

@@ -155,6 +155,11 @@ class JointFilter:
         """The mean variance of the field in a pixel."""
         return float(self._unresolved.mean())
 
+    @property
+    def recovering(self) -> bool:
+        """Whether a pixel has lost lock so lately that the covariance may not have moved since."""
+        return bool(self.recoveries.any() and self.clock[2] <= _UPSET_INTERVAL)
+
     def update(
         self,
         counts: np.ndarray,

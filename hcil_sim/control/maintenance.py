@@ -47,6 +47,7 @@ class MaintenanceController:
         drift_covariance: (N, 2, 2) covariance of the field's (re, im) step per frame, summed over wavelengths.
         initial_covariance: (N, 2, 2) covariance of the field at the start.
         dither: mean intensity that the random dither adds. By default 0.5; the joint method chooses it.
+            For the planet's aim it adds more for a few frames after a pixel has lost lock.
         seed: of the dither.
         drift_mean, initial_mean: (N, 2) means that go with the covariances.
         regularization: EFC's α, over the largest eigenvalue of GᵗG. By default 1e-4. For the joint
@@ -139,7 +140,7 @@ class MaintenanceController:
         self._filter = JointFilter(
             span, prior, settings.modes, self._camera, settings.estimate_incoherent, settings.guard, longest
         )
-        self._dither = JointDither(self._filter, settings.dither)
+        self._dither = JointDither(self._filter, settings.dither, settings.aim == "planet")
         if settings.aim == "planet" and settings.dither is None:
             self._planner = Planner(self._filter, settings)
         if settings.aim == "planet" and span.fields.shape[1] > 2:

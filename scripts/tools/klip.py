@@ -19,7 +19,7 @@ from hcil_sim.core.history import History
 from tools.planet import empty_places
 from tools.tables import markdown
 
-_BINS, _LIBRARIES, _ANNULI = (5, 25, 125), ("ADI", "RDI", "ADI+RDI"), (1, 2, 4)
+_BINS, _LIBRARIES, _ANNULI = (5, 25, 125), ("ADI", "RDI", "ADI+RDI"), (1, 2, 4, 8, 16)
 _MODES = np.array([1, 2, 3, 5, 10, 20, 50, 100])
 _RINGS, _FAKES_PER_RING = 4, 3
 _FAKE_SNR, _APART = 10.0, 2.5

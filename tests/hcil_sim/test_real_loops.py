@@ -244,6 +244,23 @@ def test_the_aim_decides_the_dither():
     assert darkness < planet < 0.6
 
 
+@pytest.mark.parametrize(("aim", "rises"), [("planet", True), ("darkness", False)])
+def test_a_given_dither_rises_only_while_lost_pixels_are_sought(aim, rises):
+    controller, jacobian, modes = make(1, method="joint", aim=aim, dither=0.1)
+
+    def dither():
+        steps = [controller._next_command() - controller._undithered() for _ in range(300)]
+        return np.mean(np.abs(steps @ jacobian.T) ** 2)
+
+    hold(controller, jacobian, modes, range(300))
+    calm = dither()
+    controller._filter.watch.brightness[:5] = 10
+    controller._filter._recover(np.arange(5))
+    assert calm < 0.11 and (dither() > 0.3 if rises else dither() < 0.11)
+    hold(controller, jacobian, modes, range(300, 360))
+    assert dither() == pytest.approx(calm, rel=0.2)
+
+
 def test_the_bands_regularization_leaves_the_least_starlight(small_scenario):
     def run(regularization):
         keys = {"control.controller": "joint", "control.joint_regularization": regularization}

@@ -52,6 +52,16 @@ def test_frames_without_the_star_or_flooded_by_it_are_left_out(simulated, level)
     assert len(left_out) < 45 if level == 0.45 else "frames 300 to 339" in said or "about frames" in said
 
 
+def test_a_loop_that_runs_away_is_named_and_its_good_frames_are_not_called_blank(simulated):
+    data, generator = simulated(), np.random.default_rng(0)
+    wild = generator.standard_normal(data["commands"][300:].shape) * np.diff(data["commands"], axis=0).std()
+    wild *= np.minimum(np.arange(500) / 4, 15)[:, None]
+    data["commands"][300:] += wild
+    data["counts"][300:] += generator.poisson(np.abs(wild @ data["jacobian"].T) ** 2)
+    (said,) = estimator_tf.fit(data, "psf-subtraction").warnings
+    assert "loses lock" in said and 288 <= int(said.split()[3]) <= 320
+
+
 def test_samples_far_below_the_model_are_left_out(simulated):
     data = simulated(**BRIGHT)
     data["counts"][100, 20:30], data["counts"][500, 20:140:12] = -4000, -20
