@@ -46,6 +46,8 @@ class Outcome(NamedTuple):
     error_over_photon_noise: float
     dither_penalty: float
     """The same without what jitter and missed starlight add."""
+    penalties: np.ndarray
+    """(N,) each pixel's own."""
     widening: float
     """The median factor on σ for residuals that are too large."""
     followed_slide: np.ndarray
@@ -79,6 +81,7 @@ def outcome_of(estimate: JointEstimate) -> Outcome:
         relative_error=typical(variance, survey.level**2),
         error_over_photon_noise=typical(variance, own),
         dither_penalty=typical(own + estimate.sky.field_variance, own),
+        penalties=np.sqrt(ratio(own + estimate.sky.field_variance, own)),
         widening=typical(variance * dispersion, variance - light.inferred),
         followed_slide=_followed_slide(observation, state),
     )

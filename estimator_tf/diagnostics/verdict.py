@@ -63,9 +63,13 @@ def _model_faults(outcome: Outcome, result: Record, explained: bool) -> Iterator
 
 
 def _chromatic_starlight(outcome: Outcome, detection: Detection | None) -> Iterator[str]:
-    """σ allows for it. But its speckles have an exponential tail, and so can pass 5σ by chance."""
-    scale = detection.scene.scale if detection else 1
-    if (penalty := outcome.dither_penalty * scale) <= _CHROMATIC:
+    """σ allows for it. But its speckles have an exponential tail, and so can pass 5σ by chance.
+
+    It is far brighter in some places than in the median pixel, so a source is judged by its own place too.
+    """
+    scale, sure = detection.scene.scale if detection else 1, -np.log(FIVE_SIGMA) - 1
+    doubted = _penalties_at_sources(outcome, detection, sure) if detection else []
+    if (penalty := max([outcome.dither_penalty, *doubted]) * scale) <= _CHROMATIC:
         return
     said = (
         "Much starlight changes with wavelength in ways that the dither hardly reaches: the error is "
@@ -74,11 +78,21 @@ def _chromatic_starlight(outcome: Outcome, detection: Detection | None) -> Itera
     mend = (
         "Keep the dig's frames, as reference frames with their times; or add rolls, or frames through filters."
     )
-    sure = -np.log(FIVE_SIGMA) - 1
-    if scale > 1 or (detection and any(DETECTION_SNR <= each.snr < sure for each in detection.candidates)):
+    if scale > 1 or doubted:
         yield f"{said} A source under {sure:.0f}σ may be one of its speckles. {mend}"
     else:
         log.info(f"{said} {mend}")
+
+
+def _penalties_at_sources(outcome: Outcome, detection: Detection, sure: float) -> list[float]:
+    """In the camera's nearest pixel to each firm source whose S/N is under `sure`. There is one view."""
+    penalties, (row, column) = outcome.penalties[outcome.usable], detection.sky.center
+    places = detection.scene.images.on_sky[outcome.usable] + complex(column, row)
+    return [
+        float(penalties[np.abs(places - complex(each.column, each.row)).argmin()])
+        for each in detection.candidates
+        if DETECTION_SNR <= each.snr < sure
+    ]
 
 
 def _map_faults(result: Record, detection: Detection | None, outcome: Outcome) -> Iterator[str]:

@@ -158,10 +158,16 @@ def test_a_dither_that_leaves_large_errors_is_called_too_weak(monkeypatch):
 
 @pytest.mark.parametrize("snr, warned", [(4, False), (6, True), (20, False)])
 def test_a_source_that_a_chromatic_speckle_could_make_is_doubted(snr, warned):
-    detection = SimpleNamespace(scene=SimpleNamespace(scale=1), candidates=[SimpleNamespace(snr=snr)])
-    for penalty in (2, 4):
-        said = list(verdict._chromatic_starlight(SimpleNamespace(dither_penalty=penalty), detection))
-        assert ["may be one of its speckles" in each for each in said] == [True] * (warned and penalty == 4)
+    source, sky = SimpleNamespace(snr=snr, row=5.8, column=9.3), SimpleNamespace(center=(5, 9))
+    scene = SimpleNamespace(scale=1, images=SimpleNamespace(on_sky=np.array([0, 1, 2, 1j, 1 + 1j, 2 + 1j])))
+    detection = SimpleNamespace(scene=scene, candidates=[source], sky=sky)
+    for median, there in ((2, 2), (4, 2), (2, 4)):
+        penalties = np.array([9, 9, 9, there, 9, 9])
+        outcome = SimpleNamespace(dither_penalty=median, penalties=penalties, usable=np.arange(6) > 0)
+        said = [
+            "may be one of its speckles" in each for each in verdict._chromatic_starlight(outcome, detection)
+        ]
+        assert said == [True] * (warned and max(median, there) == 4)
 
 
 @pytest.mark.parametrize(
