@@ -262,14 +262,18 @@ def test_a_given_dither_rises_only_while_lost_pixels_are_sought(aim, rises):
 
 
 def test_the_bands_regularization_leaves_the_least_starlight(small_scenario):
-    def run(regularization):
+    def run(regularization, seed):
         keys = {"control.controller": "joint", "control.joint_regularization": regularization}
         keys |= {"instrument.bandwidth": 0.1, "instrument.wavelength_samples": 3, "control.joint_dither": 0.3}
         keys |= {"observation.frames": 500, "dig.frames": 100, "observation.optics": "linear"}
-        *_, last = Simulation(changed(load_scenario(small_scenario), keys)).batches()
-        return last["truth/mean_speckle_intensity"].mean() - 0.3
+        batches = Simulation(
+            changed(load_scenario(small_scenario), keys | {"observation.seed": seed})
+        ).batches()
+        return np.mean([batch["truth/mean_speckle_intensity"] for batch in batches][-3:]) - 0.3
 
-    assert run(0) < 0.9 * run(1e-4)
+    # One lost pixel decides a single run's last frames.
+    usual, shallow = (np.mean([run(each, seed) for seed in range(3)]) for each in (0, 1e-4))
+    assert usual < 0.9 * shallow
 
 
 def test_phases_are_not_overshot_where_all_wavelengths_have_one_field():
