@@ -70,7 +70,9 @@ class Excerpt:
 
     def _rows(self, pixels: np.ndarray) -> np.ndarray:
         needed, place = np.unique(pixels, return_inverse=True)
-        return np.concatenate([self.history.jacobian(slice(row, row + 1)) for row in needed], axis=1)[:, place]
+        runs = np.split(needed, 1 + np.flatnonzero(np.diff(needed) > 1))
+        rows = [self.history.jacobian(slice(run[0], run[-1] + 1)) for run in runs]
+        return np.concatenate(rows, axis=1)[:, place]
 
     def _field(self, commands: np.ndarray, rows: np.ndarray) -> np.ndarray:
         modes = np.einsum("nlm,lna->mna", self._modes.conj(), rows).reshape(-1, rows.shape[-1])

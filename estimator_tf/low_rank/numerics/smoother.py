@@ -69,10 +69,11 @@ class WalkPosterior(NamedTuple):
     model: NoiseModel
 
     def error_root(self) -> np.ndarray:
-        """(K, K) root of the error's covariance in a mean frame."""
-        wide = np.c_[self.directions * np.sqrt(self.variances), self.shape_root]
+        """(K, K) upper triangular root of the error's covariance in a mean frame."""
+        wide = np.c_[self.directions * np.sqrt(self.variances), self.shape_root][::-1].copy()
         covariance = wide @ wide.T
-        return np.linalg.cholesky(covariance + 1e-10 * floored(np.trace(covariance)) * np.eye(len(wide)))
+        lower = np.linalg.cholesky(covariance + 1e-10 * floored(np.trace(covariance)) * np.eye(len(wide)))
+        return lower[::-1, ::-1]
 
 
 def smooth_coefficients(

@@ -9,12 +9,13 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from estimator_tf.low_rank.model.state import Spread
+from estimator_tf.low_rank.numerics.linalg import times_triangle
 from estimator_tf.low_rank.numerics.process_noise import NoiseModel
 from estimator_tf.low_rank.numerics.smoother import smooth_coefficients
 from estimator_tf.low_rank.numerics.walks import offset_readout, smooth
 from estimator_tf.low_rank.terms.term import Findings, Light, Round, Step, Term
 from hcil_sim.core.bundle import Bundle
-from hcil_sim.core.jacobian import covariance_of, expand, octaves, weighted_gram
+from hcil_sim.core.jacobian import covariance_of, octaves, weighted_gram
 from hcil_sim.core.scales import floored
 
 _FOLLOWING_FRAMES = 8
@@ -89,7 +90,8 @@ class Drift(Term):
             prior.noise,
             state.progress.steady_rounds >= _STEADY_TO_FIX,
         )
-        spread = Spread(covariance_of(expand(span.fields, walks.error_root())), walks.scale, walks.walk_share)
+        covariance = covariance_of(times_triangle(span.fields, walks.error_root()))
+        spread = Spread(covariance, walks.scale, walks.walk_share)
         changes = {"drift": walks.change, "coefficients": self.observation.widened(walks.change)}
         return step.joined(changes, walks.prior_rise, drift=DriftPrior(walks.model, walks.sizes))._replace(
             spread=spread
