@@ -12,7 +12,11 @@ from synthetic import read
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 own_process()
-load_tensorflow()
+
+
+def pytest_collectstart():
+    """Before any test's file imports it, and not in the process that only hands out the tests."""
+    load_tensorflow()
 
 
 def pytest_collection_modifyitems(items):

@@ -16,6 +16,7 @@ from hcil_sim.cli import main as simulate_main
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the outside data in ../shared/data is absent")
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 FRAMES, DARK, ZODI, PLANET_AT = 640, 0.2, 0.15, (6, 15)
 ROWS, COLUMNS = np.indices((20, 20))

@@ -36,7 +36,9 @@ def run(history, folder, method):
     return read(folder / f"{method}.h5")
 
 
-@pytest.fixture(scope="module", params=["ours", pytest.param("ripple3", marks=needs_shared)])
+@pytest.fixture(
+    scope="module", params=["ours", pytest.param("ripple3", marks=[needs_shared, pytest.mark.slow])]
+)
 def default_runs(request, tmp_path_factory):
     folder, pupil = tmp_path_factory.mktemp("runs"), ["--pupil", RIPPLE] * (request.param == "ripple3")
     hcil_sim("run", "-o", folder / "closed.h5", *pupil)
@@ -88,6 +90,7 @@ def assert_near_the_photon_limit(result, history, oracle):
     assert abs(np.median(z)) <= 0.3
 
 
+@pytest.mark.slow
 @needs_shared
 def test_another_simulators_history(tmp_path):
     path = SHARED / "lyot" / "history.h5"
@@ -101,6 +104,7 @@ def test_another_simulators_history(tmp_path):
     assert best[:2] == pytest.approx(np.argwhere(history["mask"])[history["truth/incoherent"].argmax()], abs=1)
 
 
+@pytest.mark.slow
 @needs_shared
 def test_roman_arrays_from_import_to_fits(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -67,6 +67,7 @@ def test_importing_loads_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
+@pytest.mark.slow
 def test_a_fit_leaves_tensorflow_and_blas_as_it_found_them():
     code = """
 from concurrent.futures import ThreadPoolExecutor

@@ -115,6 +115,7 @@ def test_help_and_refusals_do_not_load_tensorflow(tmp_path, words):
     assert "estimator_tf.cli" in imports and "tensorflow" not in imports
 
 
+@pytest.mark.slow
 def test_tensorflow_starts_in_silence(tmp_path):
     history = write(tmp_path / "history.h5", observe())
     with spawn("estimator_tf", "run", history, "-o", tmp_path / "result.h5", "--method", "newton") as process:

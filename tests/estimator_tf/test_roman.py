@@ -5,7 +5,7 @@ import pytest
 from astropy.io import fits
 
 import estimator_tf
-from synthetic import hcil_estimate, images
+from synthetic import hcil_estimate, images, read
 
 GAIN, READ_NOISE, PER_DN = 4000, 100, 8.7
 VISIT = {
@@ -45,6 +45,16 @@ def written(folder, data, frames, **changes):
     ]
 
 
+def test_l2a_frames_are_thresholded_in_electrons(simulated, tmp_path):
+    data = simulated(**VISIT)
+    hcil_estimate(*written(tmp_path, data, 12), "--threshold", 5)
+    frames = np.array([fits.getdata(tmp_path / f"cgi_{at}.fits") for at in range(12)])[:, data["mask"] != 0]
+    hits = frames * PER_DN > 5 * READ_NOISE
+    assert 0.01 < hits.mean() < 0.5
+    np.testing.assert_array_equal(read(tmp_path / "history.h5")["counts"], hits)
+
+
+@pytest.mark.slow
 def test_thresholded_l2a_frames_give_the_planet(simulated, tmp_path):
     assert "PA_APER" in hcil_estimate(*written(tmp_path, simulated(**VISIT), 1200), "--threshold", 5)
     result = estimator_tf.fit(tmp_path / "history.h5")

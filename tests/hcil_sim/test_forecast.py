@@ -11,7 +11,7 @@ from hcil_sim import InputError, Plan, forecast
 from hcil_sim.forecast_command import scenario_forecast, scenario_plan
 from hcil_sim.planning.loop import hold, steady_variance
 from hcil_sim.scenario_file import changed, load_scenario
-from synthetic import complex_normal, hcil_sim
+from synthetic import complex_normal, hcil_sim, slow
 
 GENERATOR = np.random.default_rng(0)
 AXIS = np.linspace(-0.5, 0.5, 64, endpoint=False)
@@ -87,7 +87,7 @@ def test_a_plan_that_cannot_hold_lock_says_so(usual):
     [
         {},
         {"control__controller": "joint"},
-        {"instrument__bandwidth": 0.1, "instrument__wavelength_samples": 3, "dig__frames": 60},
+        slow({"instrument__bandwidth": 0.1, "instrument__wavelength_samples": 3, "dig__frames": 60}),
     ],
 )
 def test_it_foretells_the_fits_error(simulated, small_scenario, keys):

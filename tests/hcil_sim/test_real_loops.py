@@ -261,6 +261,7 @@ def test_a_given_dither_rises_only_while_lost_pixels_are_sought(aim, rises):
     assert dither() == pytest.approx(calm, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_bands_regularization_leaves_the_least_starlight(small_scenario):
     def run(regularization, seed):
         keys = {"control.controller": "joint", "control.joint_regularization": regularization}

@@ -16,7 +16,7 @@ from estimator_tf.compute.checkpoints import Checkpoints
 from estimator_tf.compute.workers import cluster_workers
 from estimator_tf.inputs import samples
 from estimator_tf.low_rank.data import observation
-from synthetic import estimate, hcil_estimate, observe, read, spawn, write
+from synthetic import estimate, hcil_estimate, observe, read, slow, spawn, write
 
 
 @pytest.fixture(autouse=True)
@@ -80,7 +80,7 @@ def after_the_first_checkpoint(monkeypatch, action):
     return done
 
 
-@pytest.mark.parametrize("method", ["newton", "low-rank"])
+@pytest.mark.parametrize("method", [slow("newton"), "low-rank"])
 def test_a_cluster_that_loses_a_worker_gives_the_local_result(tmp_path, monkeypatch, cluster, method):
     monkeypatch.setattr(observation, "_BLOCK_FRAMES", (64, 160))
     local = estimate(tmp_path, observe(), method)
@@ -94,7 +94,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(tmp_path, monkeypa
         np.testing.assert_allclose(remote["cost"], local["cost"], atol=1e-4)
 
 
-@pytest.mark.parametrize("method, lost", [("newton", "workers"), ("low-rank", "scheduler")])
+@pytest.mark.parametrize("method, lost", [slow("newton", "workers"), ("low-rank", "scheduler")])
 def test_a_lost_cluster_ends_in_one_message_and_keeps_the_work(tmp_path, monkeypatch, method, lost):
     monkeypatch.setattr(clusters, "_WORKER_SECONDS", 1)
     monkeypatch.setattr(clusters, "_CONNECT_SECONDS", 2)
@@ -192,6 +192,7 @@ def test_an_abort_while_tensorflow_starts_is_shown(tmp_path):
     assert process.returncode != 0
 
 
+@pytest.mark.slow
 def test_the_joint_fit_loads_tensorflow_only_for_a_named_device(tmp_path, monkeypatch):
     history = write(tmp_path / "history.h5", observe())
     command = ("estimator_tf", "run", history, "-o", tmp_path / "plain.h5", "--method", "low-rank")

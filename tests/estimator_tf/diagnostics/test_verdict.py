@@ -14,7 +14,7 @@ from estimator_tf.diagnostics.left_out import left_out
 from estimator_tf.inputs.wording import percent
 from estimator_tf.low_rank.inference.screening import bad_frames
 from estimator_tf.low_rank.model.residuals import FrameSums
-from synthetic import BRIGHT, as_matlab_walks, hcil_estimate, observe, pulls, write
+from synthetic import BRIGHT, as_matlab_walks, hcil_estimate, observe, pulls, slow, write
 
 
 def fit(data, honest=True):
@@ -23,7 +23,7 @@ def fit(data, honest=True):
     return result, " ".join(result.warnings)
 
 
-@pytest.mark.parametrize("dropped", [True, False])
+@pytest.mark.parametrize("dropped", [True, slow(False)])
 def test_a_slipped_frame_is_named_and_the_rest_left_out(simulated, dropped):
     data = simulated()
     data["counts"][555:] = np.roll(data["counts"], -1 if dropped else 1, axis=0)[555:]
@@ -81,6 +81,7 @@ def test_warm_and_flickering_pixels_are_named(simulated):
     assert sum(each.snr > 5 for each in result.candidates()) == 1
 
 
+@pytest.mark.slow
 def test_starlight_that_the_jacobian_misses_is_warned_of(simulated):
     data = simulated(**BRIGHT)
     errors = np.random.default_rng(0).normal(0, 0.15, (*data["jacobian"].shape, 2)) @ [1, 1j]

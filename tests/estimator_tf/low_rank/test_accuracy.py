@@ -3,7 +3,7 @@ import pytest
 
 import estimator_tf
 from estimator_tf.low_rank.terms import drift
-from synthetic import PIXELS, estimate, hcil_estimate, median_error, observe, oracle_error
+from synthetic import PIXELS, estimate, hcil_estimate, median_error, observe, oracle_error, slow
 
 
 def scores(result, data):
@@ -54,6 +54,7 @@ def test_the_estimate_is_not_clipped_at_the_dark_current(tmp_path):
     assert 0.35 < np.mean(result["incoherent"] < 0.35) < 0.6
 
 
+@pytest.mark.slow
 def test_weak_dither_breeds_no_false_modes_and_is_reported(tmp_path):
     runs = [
         (estimate(tmp_path, data, "low-rank"), data) for data in (observe(s, dither=0.04) for s in range(3))
@@ -117,7 +118,7 @@ def test_with_no_commands_at_all_the_estimate_stays_near_the_counts(tmp_path):
     assert np.all(result["sigma"] > 0.1)
 
 
-@pytest.mark.parametrize("frames, hits", [(640, 1), (8000, 0)])
+@pytest.mark.parametrize("frames, hits", [(640, 1), slow(8000, 0)])
 def test_a_wild_sample_is_left_out_only_if_it_moves_its_pixel(tmp_path, frames, hits):
     data = observe(frames=frames)
     data["counts"][np.argmin(data["truth/speckle_intensity"][:, 7]), 7] = 14

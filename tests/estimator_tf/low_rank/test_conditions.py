@@ -7,7 +7,7 @@ from astropy.io import fits
 import estimator_tf
 from estimator_tf.products.detection.matched_filter import detect
 from hcil_sim import InputError
-from synthetic import BRIGHT, FRAMES, PIXELS, hcil_estimate, observe, pulls, write
+from synthetic import BRIGHT, FRAMES, PIXELS, hcil_estimate, observe, pulls, slow, write
 
 CONDITIONS = {
     "wavelengths": {"instrument__bandwidth": 0.1, "instrument__wavelength_samples": 3},
@@ -43,7 +43,7 @@ def test_a_declared_condition_gives_honest_errors_and_a_hidden_one_those_or_a_wa
     assert flag in " ".join(hidden.warnings) or np.mean(np.abs(pulls(hidden, data)) < 1.96) > 0.88
 
 
-@pytest.mark.parametrize("share", [0.15, 0.7])
+@pytest.mark.parametrize("share", [slow(0.15), 0.7])
 def test_saturation_is_warned_of_only_in_a_pixel_that_it_mostly_blinds(simulated, share):
     data = simulated(**BRIGHT)
     wells = np.quantile(data["counts"], 0.85, axis=0, method="lower")
@@ -59,7 +59,7 @@ def test_saturation_is_warned_of_only_in_a_pixel_that_it_mostly_blinds(simulated
     "schedule",
     [
         {"schedule__roll_deg": 13, "schedule__roll_frames": 100},
-        {"schedule__roll_sweep_deg": 40},
+        slow({"schedule__roll_sweep_deg": 40}),
         {"schedule__reference_frames": 100, "schedule__reference_every": 400, "schedule__reference_flux": 4},
     ],
 )
@@ -104,7 +104,7 @@ def test_a_mirrors_shift_turn_and_coupling_are_measured(simulated, tmp_path):
     assert "actuator gains" in [axes.get_title() for axes in result.plot().axes]
 
 
-@pytest.mark.parametrize("method", ["newton", "ekf"])
+@pytest.mark.parametrize("method", [slow("newton"), "ekf"])
 def test_the_papers_estimators_use_exposures_and_excess_noise(simulated, method):
     data = simulated(**CONDITIONS["exposure"], detector__excess_noise=2)
     error = (

@@ -57,6 +57,7 @@ def test_an_image_that_slides_is_named(simulated):
     assert "The image slides" in " ".join(estimator_tf.fit(data | {"counts": counts}).warnings)
 
 
+@pytest.mark.slow
 def test_a_slide_that_the_phases_follow_is_measured_and_named_beside_a_misfit(simulated):
     data = simulated(**BRIGHT, detector__slide_rows=0.4)
     noise = np.random.default_rng(0).normal(size=data["counts"].shape) * np.sqrt(data["counts"])
@@ -76,6 +77,7 @@ def test_one_wild_speckle_is_no_patchy_flat_field():
     )
 
 
+@pytest.mark.slow
 def test_the_tilt_of_a_drift_on_full_optics_is_no_fault(small_scenario, tmp_path):
     keys = {"drift.zernike_step_nm": 0.15, "instrument.pixels_per_lambda_over_d": 4}
     assert (

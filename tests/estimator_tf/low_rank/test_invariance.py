@@ -7,7 +7,7 @@ import pytest
 
 import estimator_tf
 from estimator_tf.compute.checkpoints import Checkpoints
-from synthetic import PIXELS, estimate, observe
+from synthetic import PIXELS, estimate, observe, slow
 
 
 def miscalibrated(frames=640):
@@ -36,7 +36,7 @@ def test_the_pixels_order_does_not_matter():
     assert np.abs((shuffled.incoherent - plain.incoherent[order]) / plain.sigma[order]).max() < 0.1
 
 
-@pytest.mark.parametrize("frames", [1, 4])
+@pytest.mark.parametrize("frames", [1, slow(4)])
 def test_a_fit_that_drops_frames_resumes_from_any_round(tmp_path, monkeypatch, frames):
     data, saved = miscalibrated(200), []
     data["counts"][100 : 100 + frames] += 2

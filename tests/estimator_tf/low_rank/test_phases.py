@@ -53,6 +53,7 @@ def test_a_jacobian_that_stays_gets_no_phases(tmp_path, rounds, gains):
     assert rounds[-1]["values.phases"].size == 0
 
 
+@pytest.mark.slow
 def test_a_fit_with_phases_resumes(tmp_path, monkeypatch):
     data, advance = outdated(1, 0.5)[0], run.iterate
     whole = estimate(tmp_path, data, "low-rank")

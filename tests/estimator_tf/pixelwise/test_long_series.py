@@ -15,6 +15,7 @@ def test_a_long_series_gets_narrow_batches(frames, widths):
     assert [batch.state.shape[-1] for batch in batches] == widths
 
 
+@pytest.mark.slow
 def test_narrow_batches_find_the_same_minimum(tmp_path, monkeypatch):
     wide = estimate(tmp_path, observe(), "newton")
     monkeypatch.setattr(optimizer, "_LONG_FRAMES", 0)

@@ -58,6 +58,7 @@ def test_a_pixels_result_does_not_depend_on_its_batch(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["adam", "newton"])
 def test_a_singular_drift_covariance_pins_the_field(tmp_path, method):
     data = observe()

@@ -26,6 +26,7 @@ def test_flux_is_unbiased_with_honest_errors_and_a_subpixel_position():
     assert np.mean([candidate[:2] for candidate in found], axis=0) == pytest.approx((11.4, 20.7), abs=0.05)
 
 
+@pytest.mark.slow
 def test_false_alarm_probabilities_match_how_often_noise_reaches_them():
     searches = [detect(noisy(seed)) for seed in range(300)]
     assert np.std([search.snr for search in searches]) == pytest.approx(1, abs=0.03)

@@ -9,7 +9,7 @@ from scipy.special import j1
 from estimator_tf.products.detection.matched_filter import detect
 from estimator_tf.record import Record, Views
 from hcil_sim.core.sky import Sky
-from synthetic import PLANET_AT, estimate, gaussian, hcil_estimate, observe
+from synthetic import PLANET_AT, estimate, gaussian, hcil_estimate, observe, slow
 
 Y, X = (np.indices((55, 55)) - 27) / 3
 ANNULUS = (np.hypot(X, Y) > 2.5) & (np.hypot(X, Y) < 9)
@@ -35,9 +35,9 @@ def assert_lists(found, *planets):
 @pytest.mark.parametrize(
     "extended",
     [
-        0.3 * np.exp(-((np.hypot(X, Y) - 6.5) ** 2) / 0.8),
+        slow(0.3 * np.exp(-((np.hypot(X, Y) - 6.5) ** 2) / 0.8)),
         0.3 * np.exp(-((np.hypot(0.8 * X + 0.6 * Y, (0.8 * Y - 0.6 * X) / 0.6) - 7) ** 2) / 1.5) * (1 + X / 20),
-        0.03 * X + 0.6 * np.exp(-np.hypot(X, Y) / 4),
+        slow(0.03 * X + 0.6 * np.exp(-np.hypot(X, Y) / 4)),
         0.3 * np.exp(-((X + 5) ** 2 + Y**2) / 6),
     ],
     ids=["ring", "inclined ring", "zodi", "cloud"],
@@ -61,6 +61,7 @@ def test_one_bright_pixel_is_a_defect():
     assert np.argwhere(ANNULUS)[detection.defects].tolist() == [[36, 12]]
 
 
+@pytest.mark.slow
 def test_without_a_psf_rings_are_no_planets_but_a_distant_planet_is():
     found, detection = search(10 * airy(5.2, 1) + 0.25 * airy(-5, 3), psf=False)
     assert [(c.x, c.y) for c in found] == [pytest.approx(place, abs=0.2) for place in ((5.2, 1), (-5, 3))]
