@@ -130,6 +130,9 @@ def test_the_step_of_many_walks_matches_one_dense_solve():
     np.testing.assert_allclose(
         found.remaining(), gradient + weights[:, None] * found.change @ matrix, atol=2e-3
     )
+    upper, error = np.triu(found.error_root()), shapes * found.variances @ shapes.T
+    error += found.shape_root @ found.shape_root.T
+    np.testing.assert_allclose(upper @ upper.T, error, atol=1e-5 * error.max())
 
 
 def blocks(mixed, bounds=None):
