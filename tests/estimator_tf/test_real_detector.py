@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 from estimator_tf.inputs.cosmic_rays import find_hits
-from synthetic import FRAMES, PIXELS, estimate, median_error, observe
+from synthetic import FRAMES, PIXELS, estimate, median_error, observe, slow
 
 METHODS = ["adam", "newton", "low-rank", "ekf", "psf-subtraction"]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [slow(METHODS[0]), *METHODS[1:]])
 def test_gaps_dead_pixels_and_cosmic_rays_cost_little(tmp_path, method):
     clean, generator = {**observe(), "reference_intensity": np.full(PIXELS, 0.6)}, np.random.default_rng(0)
     counts, commands = clean["counts"].copy(), clean["commands"].copy()

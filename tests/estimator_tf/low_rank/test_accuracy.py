@@ -98,6 +98,7 @@ def test_a_lone_speckle_outside_the_span_is_no_planet(tmp_path):
     assert abs(result["incoherent"][99] - 0.35) < 3 * result["sigma"][99] < 6
 
 
+@pytest.mark.slow
 def test_a_step_that_is_far_too_long_is_shortened(tmp_path, monkeypatch):
     data, smooth = observe(), drift.smooth_coefficients
 

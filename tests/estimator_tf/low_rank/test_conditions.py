@@ -18,9 +18,10 @@ CONDITIONS = {
     "detector/counting_reads": {"detector__counting_reads": 6},
     "detector/saturation": {**BRIGHT, "detector__saturation": 220},
 }
+LONG = ("wavelengths", "detector/saturation")
 
 
-@pytest.mark.parametrize("name", CONDITIONS)
+@pytest.mark.parametrize("name", [slow(name) if name in LONG else name for name in CONDITIONS])
 def test_a_declared_condition_gives_honest_errors_and_a_hidden_one_those_or_a_warning(simulated, name):
     data = simulated(**CONDITIONS[name])
     result = estimator_tf.fit(data, save_field=True)
@@ -89,6 +90,7 @@ def test_the_sky_is_told_from_a_ghost(simulated, tmp_path, schedule):
     )
 
 
+@pytest.mark.slow
 def test_a_mirrors_shift_turn_and_coupling_are_measured(simulated, tmp_path):
     errors = {
         "control__mirror_shift": 0.05,
