@@ -41,8 +41,9 @@ def left_out(outcome: Outcome, mask: np.ndarray | None, explained: bool) -> Iter
     if 0 < outcome.dropped.sum() < _FEW:
         log.info(f"Left out {name_frames(outcome.dropped)}, which the model cannot explain.")
     elif outcome.dropped.any():
+        cause = "a loop that lost lock, stray light" if outcome.flared else "a closed shutter"
         yield f"Left out {name_frames(outcome.dropped)}, which the model cannot explain. " + then(
-            "check there for a closed shutter, a lost star, a jolt, or commands that belong to other frames."
+            f"check there for {cause}, a lost star, a jolt, or commands that belong to other frames."
         )
     if 0 < (low := outcome.low_samples.sum()) < _FEW:
         log.info(f"Left out {low} sample(s) far below the model.")

@@ -21,6 +21,8 @@ class Outcome(NamedTuple):
     """(N,) pixels with samples."""
     dropped: np.ndarray
     """(T,) frames that the fit left out."""
+    flared: bool
+    """Whether those are brighter than the rest."""
     low_samples: np.ndarray
     """(T,) samples left out for being far too low."""
     weights: np.ndarray
@@ -58,6 +60,7 @@ def outcome_of(estimate: JointEstimate) -> Outcome:
     now, light, own = estimate.last, estimate.light, estimate.sky.photon_variance
     observation, state, dispersion = now.problem.observation, now.state, now.at.dispersion
     survey, variance = observation.survey, estimate.by_pixel["sigma"] ** 2
+    dropped = state.excluded.frames & ~observation.blank
 
     def typical(squares: np.ndarray, over: np.ndarray | float) -> float:
         return float(np.sqrt(np.median(ratio(squares, over)[survey.usable])))
@@ -65,7 +68,8 @@ def outcome_of(estimate: JointEstimate) -> Outcome:
     return Outcome(
         estimate.residuals,
         survey.usable,
-        state.excluded.frames & ~observation.blank,
+        dropped,
+        _flared(observation, dropped),
         _low_samples(observation),
         state.weights,
         estimate.faults,
@@ -104,6 +108,21 @@ def _followed_slide(observation: Observation, state: State) -> np.ndarray:
     pull, information = sums = shift_sums((after + before) / 2, before - after, np.ones_like(after), neighbours)
     changed = np.mean([np.sum((after - before)[own] ** 2) for own, *_ in neighbours])
     return np.asarray(sums * (np.sum(ratio(pull**2, information)) > changed / 2))
+
+
+def _flared(observation: Observation, dropped: np.ndarray) -> bool:
+    """Each frame is set against the median of those that were kept of its star."""
+    history, survey, excess = observation.history, observation.survey, 0.0
+    reference, kept = history.conditions.reference, survey.seen > 0
+    target, other = (
+        np.median(survey.brightness[own if own.any() else kept])
+        for own in (kept & ~reference, kept & reference)
+    )
+    usual = np.where(reference, other, target) * history.conditions.exposure
+    for block in observation.blocks:
+        if (own := dropped[block]).any():
+            excess += np.nansum(history.counts(frames=block)[own] - usual[block][own, None])
+    return bool(excess > 0)
 
 
 def _low_samples(observation: Observation) -> np.ndarray:

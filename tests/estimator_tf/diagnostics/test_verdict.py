@@ -14,7 +14,7 @@ from estimator_tf.diagnostics.left_out import left_out
 from estimator_tf.inputs.wording import percent
 from estimator_tf.low_rank.inference.screening import bad_frames
 from estimator_tf.low_rank.model.residuals import FrameSums
-from synthetic import BRIGHT, as_matlab_walks, hcil_estimate, observe, pulls, slow, write
+from synthetic import BRIGHT, as_matlab_walks, complex_normal, hcil_estimate, observe, pulls, slow, write
 
 
 def fit(data, honest=True):
@@ -49,7 +49,16 @@ def test_frames_without_the_star_or_flooded_by_it_are_left_out(simulated, level)
     left_out = np.flatnonzero(result.datasets["residuals/left_out"])
     assert np.isin(range(300, 340), left_out).all() and len(left_out) < 70 and "a lost star" in said
     assert level or "frames 300 to 339" in said
+    assert level > 1 or ("shutter" in said and "lock" not in said)
     assert len(left_out) < 45 if level == 0.45 else "frames 300 to 339" in said or "about frames" in said
+
+
+def test_a_burst_of_the_loop_is_not_blamed_on_the_shutter(simulated):
+    data, generator = simulated(), np.random.default_rng(0)
+    speckles = np.abs(complex_normal(generator, 20, data["counts"].shape[1])) ** 2
+    data["counts"][300:320] += generator.poisson(1.5 * speckles)
+    said = fit(data)[1]
+    assert "Left out frames" in said and "lost lock" in said and "shutter" not in said
 
 
 def test_a_loop_that_runs_away_is_named_and_its_good_frames_are_not_called_blank(simulated):
