@@ -132,7 +132,7 @@ def measure_commands(folder: Path, frames: int, steps: int) -> Rows:
         timing = _estimate(history, method, checkout)
         yield _row(f"`{method}`, {what}", timing, f"{timing.seconds / seconds[method]:.2f}× the time")
     yield from _against_baseline(narrow, steps, ("newton", "low-rank"), {})
-    yield from _on_linear_optics(long, frames)
+    yield from _on_linear_optics(folder / "linear.h5", frames)
     if outside := os.getenv("HCIL_LYOT"):
         timed(sys.executable, "-m", "tools.outside_model", Path(outside, "model.npz"), _SCALE**2 * frames, lyot)
         yield _row(f"`low-rank`, Lyot, {_SCALE**2 * frames} frames", _estimate(lyot, "low-rank"))
@@ -145,7 +145,7 @@ def main(parent: Path, frames: int, steps: int) -> None:
             print(*row.values(), sep=" | ", file=sys.stderr)
             rows.append(row)
         print(markdown(rows), flush=True)
-        histories = (Path(name, f"{each}.h5") for each in ("usual", "band"))
+        histories = (Path(name, f"{each}.h5") for each in ("usual", "band", "long"))
         print(timed(sys.executable, "-m", "tools.benchmark_profile", *histories).output, flush=True)
         print(markdown(list(measure_recovery(Path(name, "usual.h5"), Path(name, "result.h5")))))
 
