@@ -158,9 +158,10 @@ def planets(runs: Runs) -> Rows:
 
 
 def _snr_at_planet(result: Record) -> float:
-    assert result.sky.mask is not None
-    x, y = result.sky.offsets(*np.nonzero(result.sky.mask))
-    return float(np.nanmax(detect(result).snr[np.hypot(x - Scene().planet_x, y - Scene().planet_y) < 0.5]))
+    sky = (found := detect(result)).sky
+    assert sky.mask is not None
+    x, y = sky.offsets(*np.nonzero(sky.mask))
+    return float(np.nanmax(found.snr[np.hypot(x - Scene().planet_x, y - Scene().planet_y) < 0.5]))
 
 
 def long_loops(runs: Runs) -> Rows:
