@@ -120,7 +120,7 @@ table_detection() {
     done
     fitted plain "$TEN"
     fitted empty "$(seq 101 $((100 + EMPTY)))" --frames 1000 --set scene.planet_peak=0
-    fitted dig_empty "$(seq 101 $((101 + EMPTY / 20)))" "${BAND[@]}" --dig-frames 100 --set scene.planet_peak=0
+    fitted dig_empty "$(seq 101 $((100 + EMPTY / 4)))" "${BAND[@]}" --dig-frames 100 --set scene.planet_peak=0
     show injections
     show false_alarms
 }
