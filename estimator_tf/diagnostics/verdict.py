@@ -36,10 +36,7 @@ def judge(outcome: Outcome, result: Record, named: bool) -> list[str]:
 def _model_faults(outcome: Outcome, result: Record, explained: bool) -> Iterator[str]:
     assert result.sigma is not None
     if np.mean(~result.converged[outcome.usable]) > MOST_UNCONVERGED or not outcome.settled:
-        yield (
-            "The fit did not settle, so the estimate may be off by more than σ. Look for a fault in the "
-            "history."
-        )
+        yield "The fit did not settle, so the estimate may be off by more than σ; see the 'converged' dataset."
     if len(blind := np.flatnonzero(outcome.saturated > 0.5)):
         yield (
             f"Most samples are saturated in {name_pixels(blind, result.sky.mask)}. The field there is barely "

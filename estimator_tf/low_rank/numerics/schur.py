@@ -120,8 +120,16 @@ class Schur:
         return Solution(followed[..., 0], change[..., 0], shared, pull[..., 0], rise)
 
     def shared_draws(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        """(N, q, count) of the shared fields' error."""
-        return self.fields(self.root @ generator.standard_normal((len(self.root), count)))
+        """(N, q, count) of the shared fields' error.
+
+        Rounds are compared on the same random numbers. The number of mixed unknowns changes between them, so
+        those draw from a stream of their own.
+        """
+        streams = (generator if part.mixing is None else generator.spawn(1)[0] for part in self.parts)
+        normals = [
+            each.standard_normal((len(part.variances), count)) for each, part in zip(streams, self.parts)
+        ]
+        return self.fields(self.root @ np.concatenate(normals))
 
     def draws(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """(N, q, count) of the error, and (N, J, count) of what it does to the free unknowns."""

@@ -189,6 +189,18 @@ def test_the_schur_posterior_has_the_dense_inverse_hessian_for_its_covariance(mi
     np.testing.assert_allclose(found, dense[np.ix_(free, free)], atol=1e-4)
 
 
+def test_the_static_fields_draws_do_not_depend_on_how_many_offsets_there_are():
+    generator, fisher = np.random.default_rng(0), np.tile(np.eye(3), (7, 1, 1))
+    fields, mixing = generator.standard_normal((7, 1, 5), np.float32), np.eye(5, dtype=np.float32)
+
+    def static_draws(count):
+        offset = Shared(slice(1, 2), fields, np.ones(count), mixing=mixing[:, :count])
+        schur = Schur(fisher, 1, np.full((7, 1, 1), 0.1), [offset, Shared(slice(1), fields, np.ones(5))])
+        return schur.draws(4, np.random.default_rng(0))[0][:, 0]
+
+    np.testing.assert_allclose(static_draws(4), static_draws(5), atol=1e-6)
+
+
 def test_a_matrix_that_rounding_left_indefinite_is_mended_aloud(caplog):
     with caplog.at_level(logging.INFO, "hcil"):
         root = inverse_root(np.array([[1e8, 1e4 + 0.01], [1e4 + 0.01, 1]]))
