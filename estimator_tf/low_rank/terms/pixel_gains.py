@@ -105,8 +105,8 @@ class PixelGains(Term):
         sizes = 2 * patches * (np.abs(sky[:, 0]) / carriers.flux[0] + 2 * patches * dither)
         if np.median(sizes * carriers.flux[0] / np.sqrt(light.own[:, 0, 0])) < 1:
             log.info(
-                f"The pixels' response scatters by {2 * np.sqrt(variance):.1%}, which was fitted. --flat "
-                "declares it."
+                f"The pixels' response to the dither scatters by {2 * np.sqrt(variance):.1%}, which was "
+                "fitted. A flat field (--flat) does that, but the fit's own errors can give a few percent."
             )
             return light, Findings(datasets)
         fault = (
