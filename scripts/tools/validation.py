@@ -130,11 +130,16 @@ def false_alarms(runs: Runs) -> Rows:
         results = _results(runs, f"{name}-*.low-rank.*.h5")
         searches = [detect(result) for result in results]
         found = [candidate for search in searches for candidate in search.candidates]
+        maps = np.array([search.snr for search in searches])
+        mean = maps.mean(axis=0)
+        shared = np.nanmean(mean**2) - np.nanmean((maps - mean) ** 2) / max(len(maps) - 1, 1)
         yield {
             "Planet-free runs": f"{len(searches)} {name}",
             "5σ candidates": sum(candidate.snr >= DETECTION_SNR for candidate in found),
-            "Highest S/N": max([np.nanmax(search.snr) for search in searches] + [c.snr for c in found]),
-            "Scatter of the S/N maps": float(np.nanstd([search.snr for search in searches])),
+            "Highest S/N": max([np.nanmax(maps), *(candidate.snr for candidate in found)]),
+            "Scatter of the S/N maps": float(np.nanstd(maps)),
+            "Of which the runs share": float(np.sqrt(max(shared, 0))) if len(maps) > 1 else "",
+            "Peak of their mean": float(np.nanmax(mean)),
             "Warned": sum(bool(result.warnings) for result in results),
         }
 
