@@ -27,6 +27,12 @@ class Precision:
         """Of (..., N V) values."""
         return (self.blocks @ values.T).T - values @ self._shared @ self._shared.T
 
+    def dense_power(self, shapes: np.ndarray) -> np.ndarray:
+        """`power`, for shapes that are mostly not zero."""
+        shared = shapes @ self._shared
+        own = np.einsum("im,mi->m", self.blocks @ shapes.T, shapes)
+        return np.asarray(own - np.einsum("mk,mk->m", shared, shared))
+
     def power(self, shapes: sparse.csr_array) -> np.ndarray:
         """(m,) the information on the amount of each of (m, N V) shapes."""
         shared = times(shapes, self._shared)

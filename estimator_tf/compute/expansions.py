@@ -1,11 +1,17 @@
-"""B c for blocks of frames, kept between passes. It is a third of a pass, and a step of the pixels only
-scales it.
+"""B c for blocks of frames, kept between passes.
+
+It is the largest product of a pass. Many steps leave c as it is, or change it along a few functions of time,
+and then only that change is expanded.
 """
 
 import numpy as np
 
 _MOST_BYTES = 400e6
 _ROUNDING = 1e-6
+"""Of the coefficients' r.m.s. Single precision leaves less than this after a step that changed nothing."""
+_MOST_RANK = 16
+"""Of a change that is expanded on its own. The polish moves up to 12 functions, and an offset one more."""
+_ROWS_AT_ONCE = 512
 
 
 class Expansions:
@@ -16,21 +22,38 @@ class Expansions:
 
     def of(self, index: int, fields: np.ndarray, coefficients: np.ndarray) -> np.ndarray | None:
         """(N, 2L, t) from (N, 2L, K) fields and a block's (t, K) coefficients; None past the first blocks."""
-        flat = fields.reshape(-1, fields.shape[-1])
-        if (index + 1) * (len(flat) + flat.shape[1]) * len(coefficients) * flat.itemsize > _MOST_BYTES:
+        rows = fields.reshape(-1, fields.shape[-1])
+        if (index + 1) * (len(rows) + rows.shape[1]) * len(coefficients) * rows.itemsize > _MOST_BYTES:
             return None
-        last, product = self._kept.pop(index, (None, None))
+        held, product = self._kept.pop(index, (None, None))
         with np.errstate(all="ignore"):
-            if last is not None and product is not None and (factor := _factor(last, coefficients)):
-                product *= factor
-            else:
-                product = np.matmul(flat, coefficients.T, out=product)
-        self._kept[index] = coefficients, product
+            factors = None if held is None else _factors(coefficients - held, np.linalg.norm(coefficients))
+            if held is None or product is None or factors is None:
+                held = coefficients
+                product = np.matmul(rows, coefficients.T, out=product)
+            elif factors[0].size:
+                series, shapes = factors
+                held = held + series @ shapes
+                _add_product(product, rows @ shapes.T, series)
+        self._kept[index] = held, product
         return product.reshape(*fields.shape[:2], -1)
 
 
-def _factor(last: np.ndarray, now: np.ndarray) -> np.float32 | None:
-    """The one that turns `last` into `now`, if any does."""
-    largest = np.abs(last).argmax()
-    factor = now.flat[largest] / last.flat[largest]
-    return factor if np.all(np.abs(now - factor * last) <= _ROUNDING * np.abs(now)) else None
+def _factors(change: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """A (t, K) change as (t, r) times (r, K), if a low rank holds it to the rounding of values of that norm."""
+    size = np.linalg.norm(change)
+    if size <= _ROUNDING * scale:
+        return change[:, :0], change[:0]
+    if not np.isfinite(size + scale):
+        return None
+    probes = np.random.default_rng(0).standard_normal((change.shape[1], _MOST_RANK), np.float32)
+    series = np.linalg.qr(change @ probes)[0]
+    shapes = series.T @ change
+    return (series, shapes) if np.linalg.norm(change - series @ shapes) <= _ROUNDING * scale else None
+
+
+def _add_product(total: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """total += left rightᵗ, in pieces that stay in the processor's cache."""
+    for start in range(0, len(total), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        total[rows] += left[rows] @ right.T

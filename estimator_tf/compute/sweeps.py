@@ -7,7 +7,7 @@ from estimator_tf.compute.threads import in_threads
 
 Work = Callable[[Any, Any, Any, Any], Any]
 """From what is fixed, a block, what the round shares and the block's own part, to numpy results."""
-_CACHE_BYTES = 200e6
+_CACHE_BYTES = 250e6
 
 
 class Blocks(NamedTuple):

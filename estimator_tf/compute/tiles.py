@@ -9,8 +9,8 @@ import numpy as np
 from estimator_tf.compute.arrays import on_device
 from estimator_tf.compute.runtime import named_device
 
-_TILE_SAMPLES = 2**17
-"""Few enough to stay in the processor's cache, and enough that threads seldom wait for the interpreter."""
+_TILE_VALUES = 2**18
+"""Of the field. Few enough to stay in the processor's cache, and enough that threads seldom wait for the interpreter."""
 
 
 @dataclass(frozen=True)
@@ -20,16 +20,20 @@ class ByPixel:
     record: Any
 
 
-def by_tile(function: Callable[..., Any], shape: tuple[int, int], *arguments: Any) -> Iterator[Any]:
-    """Its result for each run of pixels, in order, for samples of that (N, t) shape."""
+def whole(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Its result for all of its arguments at once."""
     if named_device():
-        yield on_device(function)(*_cut(arguments, slice(None)))
-        return
-    height = max(_TILE_SAMPLES // shape[1], 1)
-    for start in range(0, shape[0], height):
-        with np.errstate(all="ignore"):  # The fit refuses a step whose sums are not finite.
-            found = function(*_cut(arguments, slice(start, start + height)))
-        yield found
+        return on_device(function)(*arguments)
+    with np.errstate(all="ignore"):  # The fit refuses a step whose sums are not finite.
+        return function(*arguments)
+
+
+def by_tile(function: Callable[..., Any], shape: tuple[int, int, int], *arguments: Any) -> Iterator[Any]:
+    """Its result for each run of pixels, in order, for a field of that (N, 2L, t) shape."""
+    pixels, depth, frames = shape
+    height = pixels if named_device() else max(_TILE_VALUES // (depth * frames), 1)
+    for start in range(0, pixels, height):
+        yield whole(function, *_cut(arguments, slice(start, start + height)))
 
 
 def _cut(record: Any, rows: slice, marked: bool = False) -> Any:

@@ -6,9 +6,11 @@ import numpy as np
 
 from estimator_tf.low_rank.data.observation import Observation
 from estimator_tf.low_rank.estimate import JointEstimate
-from estimator_tf.low_rank.model.residuals import Residuals, neighbours_in, shift_sums
+from estimator_tf.low_rank.field.drift import white_intensity
+from estimator_tf.low_rank.model.residuals import Residuals
+from estimator_tf.low_rank.model.shifts import neighbours_in, shift_sums
 from estimator_tf.low_rank.model.state import State
-from estimator_tf.low_rank.terms.drift import white_intensity
+from estimator_tf.low_rank.terms.term import Problem
 from hcil_sim.core.jacobian import expand
 from hcil_sim.core.scales import ratio
 
@@ -78,31 +80,30 @@ def outcome_of(estimate: JointEstimate) -> Outcome:
         observation.history.bands > 1,
         dispersion,
         estimate.attributes["noise_ratio"],
-        dither=float(np.trace(observation.dither.mean(axis=0)) * state.values["gain"] ** 2),
+        dither=float(observation.dither_intensity.mean() * state.gains.overall**2),
         missed=light.missed,
-        white_field=white_intensity(now),
+        white_field=white_intensity(now.drift.process, observation.history.pixels),
         error=typical(variance - light.inferred, dispersion),
         relative_error=typical(variance, survey.level**2),
         error_over_photon_noise=typical(variance, own),
         dither_penalty=typical(own + estimate.sky.field_variance, own),
         penalties=np.sqrt(ratio(own + estimate.sky.field_variance, own)),
         widening=typical(variance * dispersion, variance - light.inferred),
-        followed_slide=_followed_slide(observation, state),
+        followed_slide=_followed_slide(now.problem, state),
     )
 
 
-def _followed_slide(observation: Observation, state: State) -> np.ndarray:
+def _followed_slide(problem: Problem, state: State) -> np.ndarray:
     """A tilt of the actuators' phases moves the dither's speckles, and so hides a slide from the residuals."""
-    if not state.values["phase_field"].size:
+    observation = problem.observation
+    by_phases = problem.commanded(state, np.zeros_like(state.control))
+    if not by_phases.any():
         return np.zeros((2, 2, _SAMPLED_FRAMES))
     frames = np.linspace(1, observation.history.frames - 1, _SAMPLED_FRAMES).astype(int)
-    whole, turned = (
-        state.values[name][frames] - state.values[name][frames - 1] for name in ("coefficients", "phase_field")
-    )
-    fields, neighbours = observation.span.fields, neighbours_in(observation.history.sky.mask)
-    after, before = (
-        np.sum(expand(fields, each.T) ** 2, axis=1) for each in (whole, whole - observation.widened(turned))
-    )
+    whole = state.coefficients(frames) - state.coefficients(frames - 1)
+    unturned = whole - (by_phases[frames] - by_phases[frames - 1])
+    neighbours = neighbours_in(observation.history.sky.mask)
+    after, before = (np.sum(expand(observation.span.fields, each.T) ** 2, axis=1) for each in (whole, unturned))
     # Each image is scaled to its mean, so that a burst of the loop does not decide for the run.
     after, before = (ratio(each, before.mean(axis=0)) for each in (after, before))
     pull, information = sums = shift_sums((after + before) / 2, before - after, np.ones_like(after), neighbours)

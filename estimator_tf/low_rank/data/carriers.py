@@ -13,7 +13,8 @@ from hcil_sim.core.sky import Sky
 
 _ROLL_STEP = 0.3
 """λ/D that the outermost pixel moves between views of a drifting roll. Interpolation then loses under 5%."""
-_MOST_VIEWS, _MOST_FILTERS = 48, 16
+_MOST_VIEWS = 48
+_MOST_FILTERS = 16
 _DISTINCT = 0.01
 """Passbands that differ by less than this share cannot tell a colour."""
 _RESOLVED = 1e-4
@@ -45,8 +46,15 @@ class Carriers(NamedTuple):
     @property
     def of_reference(self) -> np.ndarray:
         """(J,) whether the function is the reference star's view, or one of its colours."""
-        own = self.values[:, self.views - 1] > 0
-        return np.asarray(~self.values[~own].any(axis=0) & np.isnan(self.rolls[-1]))
+        if not np.isnan(self.rolls[-1]):
+            return np.zeros(len(self.star), bool)
+        on_target = self.values[:, self.views - 1] == 0
+        return np.asarray(~self.values[on_target].any(axis=0))
+
+    @property
+    def target_star(self) -> np.ndarray:
+        """(J, 2L) `star`, in the target's frames alone."""
+        return np.where(self.of_reference[:, None], 0, self.star)
 
     @property
     def flux(self) -> np.ndarray:
@@ -56,28 +64,46 @@ class Carriers(NamedTuple):
 
 def make_carriers(conditions: Conditions, sky: Sky, bands: int) -> Carriers:
     shares, rolls = _views(conditions, sky)
-    passband, root = np.broadcast_to(conditions.passband, (len(shares), bands)), np.sqrt(conditions.exposure)
-    passbands = _filters(passband[~conditions.reference], conditions.exposure[~conditions.reference])
-    colours, filtered = _colours(shares, passband, passbands)
-    values = np.hstack([shares * conditions.passed[:, None], colours])
-    star = conditions.flux * conditions.passed
+    passband = np.broadcast_to(conditions.passband, (len(shares), bands))
+    target = ~conditions.reference
+    filters = _filters(passband[target], conditions.exposure[target])
+    colours, filtered = _colours(shares, passband, filters)
+    functions = np.hstack([shares * conditions.passed[:, None], colours])
+
+    starlight = conditions.flux * conditions.passed
+    functions, _ = _extended(functions, starlight, conditions.exposure)
     channels = []
-    for index, function in enumerate((star, *(star * conditions.jitter.T))):
-        rest = function - values @ _regress(values, function, root)
-        if np.std(rest) > _RESOLVED * np.abs(function).mean():
-            values = np.column_stack([values, rest / np.std(rest)])
-            channels += [function / np.std(rest)] * (index > 0)
-    jitter = _regress(values, np.reshape(channels, (-1, len(root))).T, root)
-    star = np.tile(_regress(values, conditions.flux[:, None] * passband, root), 2)
-    return Carriers(values.astype(np.float32), rolls, star, jitter, passbands, filtered)
+    for channel in starlight * conditions.jitter.T:
+        functions, variation = _extended(functions, channel, conditions.exposure)
+        if variation:
+            channels.append(channel / variation)
+
+    jitter = _regress(functions, np.reshape(channels, (-1, len(shares))).T, conditions.exposure)
+    star = _regress(functions, conditions.flux[:, None] * passband, conditions.exposure)
+    return Carriers(functions.astype(np.float32), rolls, np.tile(star, 2), jitter, filters, filtered)
+
+
+def _extended(functions: np.ndarray, new: np.ndarray, exposure: np.ndarray) -> tuple[np.ndarray, float]:
+    """The (T, J) functions with what a (T,) one adds to them, and the r.m.s. of that; 0 if it adds nothing."""
+    rest = new - functions @ _regress(functions, new, exposure)
+    variation = float(np.std(rest))
+    if variation <= _RESOLVED * np.abs(new).mean():
+        return functions, 0.0
+    return np.column_stack([functions, rest / variation]), variation
+
+
+def _regress(functions: np.ndarray, values: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    root = np.sqrt(exposure)
+    return np.linalg.lstsq(functions * root[:, None], (values.T * root).T, rcond=None)[0]
 
 
 def _filters(passband: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     """The (F, L) passbands that were used longest, in the order of the wavelengths."""
-    _, first, which = np.unique(passband.round(3), axis=0, return_index=True, return_inverse=True)
-    kept = np.argsort(-np.bincount(which.ravel(), exposure), kind="stable")[:_MOST_FILTERS]
-    rows = passband[first[kept]]
-    return rows[np.argsort(rows @ np.arange(rows.shape[1]) / rows.sum(axis=1), kind="stable")]
+    _, first_use, which = np.unique(passband.round(3), axis=0, return_index=True, return_inverse=True)
+    longest = np.argsort(-np.bincount(which.ravel(), exposure), kind="stable")[:_MOST_FILTERS]
+    filters = passband[first_use[longest]]
+    centres = filters @ np.arange(filters.shape[1]) / filters.sum(axis=1)
+    return filters[np.argsort(centres, kind="stable")]
 
 
 def _colours(shares: np.ndarray, passband: np.ndarray, filters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,29 +112,23 @@ def _colours(shares: np.ndarray, passband: np.ndarray, filters: np.ndarray) -> t
     A view whose filters do not add up to the whole band is taken to have the star's colour in what they leave
     out.
     """
-    functions, maps = [], []
-    for share in shares.T:
+    views = shares.shape[1]
+    functions = []
+    by_level = np.zeros((len(filters), views, views))
+    by_colour = []
+    for view, share in enumerate(shares.T):
         _, sizes, axes = np.linalg.svd(passband[share > 0], full_matrices=False)
         seen = axes[sizes > _DISTINCT * sizes[0]]
         # The spectra that these filters can see, and that add nothing to the light of the whole band.
         spectra = seen.T @ np.linalg.qr(seen.sum(axis=1, keepdims=True), "complete")[0][:, 1:]
         functions.append(share[:, None] * (passband @ spectra))
-        known = np.linalg.norm(filters - filters @ seen.T @ seen, axis=1) < 10 * _DISTINCT * np.linalg.norm(
-            filters, axis=1
-        )
-        maps.append(
-            np.where(known, 1, np.nan)[:, None]
-            * np.c_[np.ones(len(filters)), filters @ spectra / filters.mean(axis=1)[:, None]]
-        )
-    views, ends = len(maps), len(maps) + np.cumsum([each.shape[1] for each in functions])
-    filtered = np.zeros((len(filters), views, ends[-1]))
-    for view, (own, end) in enumerate(zip(maps, ends)):
-        filtered[:, view, np.r_[view, end - own.shape[1] + 1 : end]] = own
-    return np.hstack(functions), filtered
 
-
-def _regress(functions: np.ndarray, values: np.ndarray, root: np.ndarray) -> np.ndarray:
-    return np.linalg.lstsq(functions * root[:, None], (values.T * root).T, rcond=None)[0]
+        unseen = np.linalg.norm(filters - filters @ seen.T @ seen, axis=1)
+        known = np.where(unseen < 10 * _DISTINCT * np.linalg.norm(filters, axis=1), 1, np.nan)
+        by_level[:, view, view] = known
+        by_colour.append(np.zeros((len(filters), views, spectra.shape[1])))
+        by_colour[-1][:, view] = filters @ spectra * (known / filters.mean(axis=1))[:, None]
+    return np.hstack(functions), np.concatenate([by_level, *by_colour], axis=-1)
 
 
 def _views(conditions: Conditions, sky: Sky) -> tuple[np.ndarray, np.ndarray]:
@@ -118,10 +138,11 @@ def _views(conditions: Conditions, sky: Sky) -> tuple[np.ndarray, np.ndarray]:
     knots = np.unique(roll)
     if len(knots) > 1:
         assert sky.mask is not None and sky.star_center is not None
-        reach = np.hypot(*(np.argwhere(sky.mask) - sky.star_center).T).max() / sky.resolution
-        knots = _knots(roll, max(np.degrees(_ROLL_STEP / max(reach, 1)), np.ptp(roll) / _MOST_VIEWS))
+        outermost = np.hypot(*(np.argwhere(sky.mask) - sky.star_center).T).max() / sky.resolution
+        step = np.degrees(_ROLL_STEP / max(outermost, 1))
+        knots = _knots(roll, max(step, np.ptp(roll) / _MOST_VIEWS))
     shares = np.zeros((len(target), len(knots)))
-    shares[target] = np.transpose([np.interp(roll, knots, one) for one in np.eye(len(knots))])
+    shares[target] = np.transpose([np.interp(roll, knots, unit) for unit in np.eye(len(knots))])
     if target.all():
         return shares, knots
     return np.column_stack([shares, ~target]), np.append(knots, np.nan)

@@ -9,6 +9,9 @@ from estimator_tf.low_rank.data.carriers import Carriers
 from hcil_sim.core.history import History
 from hcil_sim.core.scales import floored, ratio
 
+_LEAST_LEVEL = 1e-3
+"""Of the mean intensity. A pixel without a photon is granted this much."""
+
 
 class Survey(NamedTuple):
     seen: np.ndarray
@@ -29,29 +32,36 @@ class Survey(NamedTuple):
 
 def take_survey(history: History, carriers: Carriers, blocks: Iterable[tuple[slice, np.ndarray]]) -> Survey:
     """From each block's frames and (t, N) counts."""
-    exposure, detector = history.conditions.exposure, history.detector
-    totals, exposures = np.zeros((2, carriers.views, history.pixels))
-    (full, samples), (pixels, sums) = np.zeros((2, history.pixels)), np.zeros((2, history.frames))
+    exposure = history.conditions.exposure
+    detector = history.detector
+    view_counts = np.zeros((carriers.views, history.pixels))
+    view_exposures = np.zeros_like(view_counts)
+    saturated_samples = np.zeros(history.pixels)
+    pixel_samples = np.zeros(history.pixels)
+    frame_samples = np.zeros(history.frames)
+    frame_counts = np.zeros(history.frames)
     for block, counts in blocks:
-        seen, shares = ~np.isnan(counts), carriers.values[block, : carriers.views].T
-        totals += shares @ (filled := np.where(seen, counts, 0))
-        sums[block] = filled.sum(axis=1)
-        exposures += (shares * exposure[block]).astype(np.float32) @ seen.astype(np.float32)
-        pixels[block] = seen.sum(axis=1)
+        seen = ~np.isnan(counts)
+        filled = np.where(seen, counts, 0)
+        shares = carriers.values[block, : carriers.views].T
+        view_counts += shares @ filled
+        view_exposures += (shares * exposure[block]).astype(np.float32) @ seen.astype(np.float32)
+        frame_counts[block] = filled.sum(axis=1)
+        frame_samples[block] = seen.sum(axis=1)
         if detector.saturates:
-            full += np.sum(counts >= detector.saturation, axis=0)
-            samples += seen.sum(axis=0)
-    typical = np.median(exposure)
-    rates = detector.photons(typical * ratio(totals, exposures)) / typical
-    least = 1e-3 * floored(rates.mean(), 1e-6)
-    level = ratio(np.sum(rates * exposures, axis=0), exposures.sum(axis=0))
-    usable = exposures[np.isfinite(carriers.rolls)].any(axis=0)
+            saturated_samples += np.sum(counts >= detector.saturation, axis=0)
+            pixel_samples += seen.sum(axis=0)
+
+    usual_exposure = np.median(exposure)
+    levels = detector.photons(usual_exposure * ratio(view_counts, view_exposures)) / usual_exposure
+    level = ratio(np.sum(levels * view_exposures, axis=0), view_exposures.sum(axis=0))
+    least = _LEAST_LEVEL * floored(levels.mean(), 1e-6)
     return Survey(
-        pixels,
-        ratio(sums, pixels * exposure),
-        ratio(full, samples),
-        exposures.T,
-        np.maximum(rates.T, least),
-        np.maximum(level, least),
-        np.asarray(usable),
+        seen=frame_samples,
+        brightness=ratio(frame_counts, frame_samples * exposure),
+        saturated=ratio(saturated_samples, pixel_samples),
+        exposures=view_exposures.T,
+        levels=np.maximum(levels.T, least),
+        level=np.maximum(level, least),
+        usable=np.asarray(view_exposures[np.isfinite(carriers.rolls)].any(axis=0)),
     )

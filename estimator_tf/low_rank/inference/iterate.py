@@ -1,126 +1,76 @@
-"""One round of the fit: a step of each pixel's unknowns, and then one of all that moves.
+"""One round of the fit: a step of each pixel's unknowns, and then one of all that moves."""
 
-A step stands only if a pass over the data shows that their cost fell by more than the priors' can have risen.
-It is shortened until it does.
-"""
-
-from collections import deque
-from collections.abc import Iterator
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from estimator_tf.low_rank.inference.start import finite
-from estimator_tf.low_rank.inference.stopping import judged
+from estimator_tf.low_rank.field.pixels import PixelPosterior
+from estimator_tf.low_rank.inference.steps import (
+    Taken,
+    moving_step,
+    pixel_posterior,
+    pixel_step,
+    smoothed,
+    take,
+)
+from estimator_tf.low_rank.inference.stopping import judged, unsettled
 from estimator_tf.low_rank.inference.weights import pixel_weights
-from estimator_tf.low_rank.model.state import Measured, State
-from estimator_tf.low_rank.numerics.schur import Schur
-from estimator_tf.low_rank.terms.term import Problem, Round, Step, pixel_gradient
-
-_SHORTER, _MOST_TRIES = 0.5, 10
-_ROUNDING = 1.0
-"""Of the cost's sum in single precision."""
+from estimator_tf.low_rank.model.measured import Measured
+from estimator_tf.low_rank.model.state import Progress, State
+from estimator_tf.low_rank.terms.term import Problem
 
 
 def iterate(problem: Problem, at: Measured) -> Measured:
     """The last round may end after the pixels' step, since the moving step reaches β only in the next."""
-    before, now = at.state.progress, pixel_posterior(problem, at)
-    in_use, pixels = problem.in_use(at.state), now.pixels
-    at, pixels_moved, _ = take(problem, at, pixel_step(now), 1.0, True, pixel_weights(problem.observation, at))
-    if before.rounds > before.screened_at and (progress := judged(problem, at.state, pixels)).settled:
-        return at._replace(state=at.state._replace(progress=progress._replace(rounds=before.rounds + 1)))
-    now = replace(now, at=with_moving_sums(problem, at))
-    at, taken, fall = take(problem, now.at, moving_step(now), before.length, False, at.state.weights)
-    length = 1.0
-    if taken:  # The parabola through the bound's slope and its fall says how long the step should have been.
-        promise = taken * now.walks.curvature
-        length = (
-            float(np.clip(taken * promise / (2 * (promise - fall)), taken / 2, 1)) if promise > fall else 1.0
-        )
-    progress = judged(problem, at.state, pixels, in_use)._replace(
-        rounds=before.rounds + 1, stalled=not (pixels_moved or taken), length=length, taken=taken or 1.0
+    before = at.state.progress
+    in_use = problem.in_use(at.state)
+    posterior = pixel_posterior(problem, at)
+    first = _step_pixels(problem, posterior)
+    if before.rounds > before.screened_at:
+        progress = judged(problem, first.at.state, posterior)
+        if progress.settled:
+            return _ended(problem, first.at, progress)
+
+    now = smoothed(problem, first.at, posterior)
+    measure = partial(problem.passes.measure, earlier=now.state.spread)
+    second = take(now.at, moving_step(now), measure, before.length)
+    progress = judged(problem, second.at.state, posterior, in_use)._replace(
+        stalled=not (first.length or second.length),
+        length=_next_length(second, now.drift.curvature),
+        taken=second.length or 1.0,
     )
-    return at._replace(state=at.state._replace(progress=progress))
+    return _ended(problem, second.at, progress)
 
 
-def pixel_posterior(problem: Problem, at: Measured) -> Round:
-    """The shared unknowns come in the reverse of the terms' order. So the static field's are last, and its
-    error needs only the last columns of the triangular root.
-    """
-    owners, rows = zip(*((term.name, part) for term in problem.terms for part in term.rows(at.state)))
-    state, flux, fisher = at.state, problem.observation.carriers.flux, at.sums.fisher / at.dispersion
-    # Averaging over P bends the cost in s as a dither of that covariance would.
-    starlight = np.einsum("j,njk,k->n", flux, fisher[:, : len(flux), : len(flux)], flux)
-    static = slice(len(flux), len(flux) + state.values["static"].shape[1])
-    fisher[:, static, static] += 4 * starlight[:, None, None] * state.spread.covariance
-    values = np.zeros((len(fisher), fisher.shape[1] - len(flux)))
-    owned = [part for part in rows if part.own is not None]
-    own = np.zeros((len(fisher), *[max(part.shared.rows.stop for part in owned)] * 2))
-    for part in rows:
-        values[:, part.shared.rows] += part.values
-    for part in owned:
-        own[:, part.shared.rows, part.shared.rows] = part.own
-    shared = [(name, part.shared) for name, part in zip(owners, rows) if len(part.shared.variances)][::-1]
-    return Round(
-        problem,
-        at,
-        Schur(fisher, len(flux), own, [part for _, part in shared]),
-        values,
-        [name for name, _ in shared],
-    )
+def _step_pixels(problem: Problem, posterior: PixelPosterior) -> Taken:
+    """The pixels get new weights on the way. Once the fit is steady, the step leaves the Fisher matrix as it is."""
+    at = posterior.at
+    weights = pixel_weights(problem.observation, at)
+    fisher = at.reweighed(weights).fisher if at.state.progress.steady_rounds else None
+
+    def measure(state: State) -> Measured:
+        return problem.passes.measure(state._replace(weights=weights), moving=True, fisher=fisher)
+
+    return take(at, pixel_step(problem, posterior), measure)
 
 
-def pixel_step(now: Round) -> Step:
-    solution = now.pixels.solve(now.values, pixel_gradient(now.at))
-    step = Step({"intensity": solution.free}, 0.0, {}, now.state.spread)
-    for term in now.problem.terms:
-        step = term.pixel_step(now, solution, step)
-    return step
+def _next_length(taken: Taken, curvature: float) -> float:
+    """The parabola through the bound's slope and its fall says how long the step should have been."""
+    promise = taken.length * curvature
+    if not taken.length or promise <= taken.fall:
+        return 1.0
+    best = taken.length * promise / (2 * (promise - taken.fall))
+    return float(np.clip(best, taken.length / 2, 1))
 
 
-def with_moving_sums(problem: Problem, at: Measured) -> Measured:
-    return at if at.moving else problem.passes.measure(at.state, moving=True)
-
-
-def moving_steps(now: Round) -> Iterator[Step]:
-    """The step so far, after each term that adds to it."""
-    step = Step({}, 0.0, {}, now.state.spread)
-    for term in now.problem.terms:
-        if (longer := term.moving_step(now, step)) is not step:
-            yield (step := longer)
-
-
-def moving_step(now: Round) -> Step:
-    (step,) = deque(moving_steps(now), 1)
-    # The field cannot be less certain than its pixel is bright.
-    excess = np.maximum(step.spread.intensity / (now.problem.observation.survey.level / 2), 1)
-    return step._replace(spread=step.spread._replace(covariance=step.spread.covariance / excess[:, None, None]))
-
-
-def take(
-    problem: Problem, at: Measured, step: Step, length: float, moving: bool, weights: np.ndarray
-) -> tuple[Measured, float, float]:
-    """Where the step led, the length at which it stood or 0, and how far the objective fell at least."""
-    for _ in range(_MOST_TRIES):
-        new = problem.passes.measure(
-            moved(at.state, step, length)._replace(weights=weights), moving, at.state.spread
-        )
-        fall = (
-            at.state.weights @ (at.sums.cost - new.sums.earlier_cost) / at.dispersion - length * step.prior_rise
-        )
-        if fall > -_ROUNDING and finite(new):
-            return new, length, fall
-        length *= _SHORTER
-    return at, 0.0, 0.0
-
-
-def moved(state: State, step: Step, length: float) -> State:
-    """A value that is still empty starts from zero."""
-    values = {
-        name: (state.values[name] if state.values[name].size else 0) + length * change
-        for name, change in step.changes.items()
-    }
-    spread = state.spread.toward(step.spread, length)
-    return state._replace(
-        values={**state.values, **values}, priors={**state.priors, **step.priors}, spread=spread
-    )
+def _ended(problem: Problem, at: Measured, progress: Progress) -> Measured:
+    """With the round counted. Near the minimum the terms review what they have in use."""
+    progress = progress._replace(rounds=progress.rounds + 1)
+    at = at._replace(state=at.state._replace(progress=progress))
+    if not (progress.near or progress.stalled):
+        return at
+    for term in problem.terms:
+        state = term.review(problem, at)
+        if state is not at.state:
+            at = problem.passes.measure(state._replace(progress=unsettled(progress)))
+    return at

@@ -7,28 +7,43 @@ import numpy as np
 
 from estimator_tf.compute.checkpoints import restored
 from estimator_tf.compute.sweeps import Sweeper
-from estimator_tf.low_rank.data.observation import Observation
-from estimator_tf.low_rank.inference.iterate import iterate, pixel_posterior
-from estimator_tf.low_rank.inference.screening import screened
+from estimator_tf.low_rank.data.fast_commands import FastCommands
+from estimator_tf.low_rank.data.observation import Excluded, Observation
+from estimator_tf.low_rank.field.pixels import PixelPosterior
+from estimator_tf.low_rank.field.static import StaticBasis
+from estimator_tf.low_rank.inference.iterate import iterate
+from estimator_tf.low_rank.inference.screening import bursts, screened, without_frames
 from estimator_tf.low_rank.inference.start import first_state, measured
+from estimator_tf.low_rank.inference.steps import pixel_posterior
+from estimator_tf.low_rank.model.measured import Measured
 from estimator_tf.low_rank.model.passes import Passes
 from estimator_tf.low_rank.model.residuals import Residuals, gather_residuals
-from estimator_tf.low_rank.model.state import Measured, State
+from estimator_tf.low_rank.model.state import Progress, State
 from estimator_tf.low_rank.terms import TERMS
-from estimator_tf.low_rank.terms.term import Problem, Round
+from estimator_tf.low_rank.terms.term import Problem
 from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.console import log, progress
 
-MOST_ROUNDS, _USUAL_ROUNDS, _MOST_SCREENINGS = 60, 12, 3
+MOST_ROUNDS = 60
+"""After the last screening."""
+_USUAL_ROUNDS = 12
+_MOST_SCREENINGS = 3
+_LONG_STRETCH = 0.01
+"""Of the frames. So many bad ones have bent the drift's modes, which only a fresh start forgets."""
 
 
 class Fit(NamedTuple):
-    last: Round
+    problem: Problem
+    posterior: PixelPosterior
+    """At the last state."""
     residuals: Residuals
 
 
 def pose(observation: Observation, sweeper: Sweeper) -> Problem:
-    return Problem(observation, Passes(observation, sweeper), tuple(term(observation) for term in TERMS))
+    terms = tuple(term(observation) for term in TERMS)
+    return Problem(
+        observation, Passes(observation, sweeper), StaticBasis(observation), FastCommands(observation), terms
+    )
 
 
 def run(
@@ -37,37 +52,57 @@ def run(
     """`keep` is given each round's state. A later call goes on from the arrays of a `stored` one."""
     problem = pose(observation, sweeper)
     state = first_state(problem)
-    if stored and (resumed := restored(state, stored)):
+    resumed = restored(state, stored) if stored else None
+    if resumed:
         log.info(f"Resumed after round {resumed.progress.rounds}.")
-        problem, state = pose(observation.without(resumed.excluded), sweeper), resumed
+        problem = pose(observation.without(resumed.excluded), sweeper)
+        state = resumed
     while True:
-        last = pixel_posterior(problem, _settle(problem, state, keep))
-        state = last.state
-        residuals = gather_residuals(problem.observation, problem.passes, last.at, last.pixels)
-        if state.progress.screenings == _MOST_SCREENINGS or not (
-            excluded := screened(problem.observation, residuals)
-        ):
-            return Fit(last, residuals)
-        del last, problem
-        problem, screenings = pose(observation.without(excluded), sweeper), state.progress.screenings + 1
-        if np.mean(excluded.frames & ~state.excluded.frames) > 0.01:
-            state = first_state(
-                problem
-            )  # A long stretch has bent the drift's modes, which a fresh start forgets.
-        going = state.progress._replace(
-            settled=False, stalled=False, screenings=screenings, screened_at=state.progress.rounds
-        )
-        state = state._replace(excluded=excluded, progress=going)
+        at, excluded = _settle(problem, state, keep)
+        state = at.state
+        screenings = state.progress.screenings
+        if excluded is None:
+            posterior = pixel_posterior(problem, at)
+            residuals = gather_residuals(problem.observation, problem.passes, at, posterior.schur)
+            if screenings < _MOST_SCREENINGS:
+                excluded = screened(problem.observation, residuals)
+            if excluded is None:
+                return Fit(problem, posterior, residuals)
+            screenings += 1
+            del posterior
+        del at, problem
+        problem = pose(observation.without(excluded), sweeper)
+        state = _going_on(problem, state, screenings)
 
 
-def _settle(problem: Problem, state: State, keep: Callable[[State], None]) -> Measured:
+def _going_on(problem: Problem, state: State, screenings: int) -> State:
+    """The state from which to fit a problem that leaves out more."""
+    excluded = problem.observation.excluded
+    if _ended(state.progress) and np.mean(excluded.frames & ~state.excluded.frames) > _LONG_STRETCH:
+        state = first_state(problem)
+    going = state.progress._replace(
+        near=False, settled=False, stalled=False, screenings=screenings, screened_at=state.progress.rounds
+    )
+    return state._replace(excluded=excluded, progress=going)
+
+
+def _ended(status: Progress) -> bool:
+    return status.settled or status.stalled or status.rounds - status.screened_at >= MOST_ROUNDS
+
+
+def _settle(problem: Problem, state: State, keep: Callable[[State], None]) -> tuple[Measured, Excluded | None]:
+    """Iterate to the end, or until bursts show. Then also return what to leave out."""
     at = measured(problem, state)
     with progress("Fitting", _USUAL_ROUNDS) as advance:
-        while not (
-            (now := at.state.progress).settled or now.stalled or now.rounds - now.screened_at >= MOST_ROUNDS
-        ):
+        while not _ended(at.state.progress):
+            status = at.state.progress
+            if status.steady_rounds and status.rounds > status.screened_at:
+                excluded = without_frames(problem.observation, bursts(problem.observation, at))
+                if excluded is not None:
+                    return at, excluded
             at = iterate(problem, at)
             keep(at.state)
-            advance(int(now.rounds - now.screened_at < _USUAL_ROUNDS - 1))
+            if status.rounds - status.screened_at < _USUAL_ROUNDS - 1:
+                advance(1)
         advance(_USUAL_ROUNDS)
-    return at
+    return at, None

@@ -3,7 +3,7 @@
     F(t) = s + γ (B c(t) + ρ ψ(t))
     μ(t) = exposure(t) · (β φ(t) + flux(t) · (Fᵗ W(t) F + κ(t) tr W(t) P))
 
-s is the static field, and γ each pixel's own gain. B spans the Jacobian, and c holds the commands' and the
+s is the static field, and γ the pixel's gain. B spans the Jacobian, and c holds the commands' and the
 drift's coefficients in it. ρ is each pixel's own walk, on slow functions ψ. β is the incoherent light, on the
 functions of time φ. κ P is the covariance that the moving unknowns' uncertainty gives F. W holds the filter's
 passband, which the dark current in β does not pass through. Fields are (N, 2L, t).
@@ -13,6 +13,9 @@ from typing import NamedTuple
 
 from estimator_tf.compute.arrays import Array, flat, inner, library
 from estimator_tf.low_rank.model.detectors import Camera, Likelihood
+
+_LEAST_STEP = 0.03
+"""Of the camera's floor. Two values of μ any closer would lose their difference to rounding."""
 
 
 class Instrument(NamedTuple):
@@ -29,7 +32,9 @@ class Block(NamedTuple):
     """t frames. Padding has no samples, and so no influence."""
 
     counts: Array
-    """(N, t) y; NaN where missing."""
+    """(N, t) y; 0 where missing."""
+    seen: Array
+    """(N, t) bool: whether there is a sample."""
     exposure: Array
     """(t,)."""
     flux: Array
@@ -58,16 +63,14 @@ class Belief(NamedTuple):
 class Pixels(NamedTuple):
     static: Array
     """(N, 2L) s."""
-    local: Array | None
+    own_walk: Array | None
     """(N, 2L, R) ρ, if there is any."""
+    gain: Array
+    """(N, 1) γ."""
     beliefs: tuple[Belief, ...]
     """The present one; then the one with which the step to this point was chosen, if it differs."""
     weight: Array
-    """(N, 1) factor on the pixel's cost: 1, or less where its residuals are too large for the detector's
-    noise.
-    """
-    gain: Array | None = None
-    """(N, 1) γ, if it is not 1."""
+    """(N, 1) on the pixel's cost: 1, or less where its residuals are too large for the detector's noise."""
 
 
 class Frames(NamedTuple):
@@ -84,95 +87,119 @@ class Expectation(NamedTuple):
 
     mean: Array
     """μ."""
-    spread: Array
-    """The variance of μ."""
-    step: Array
+    variance: Array
+    """μ's, from the field's uncertainty."""
+    deviation: Array
     """Its root, kept from zero."""
     covaried: Array
     """(N, 2L, t) W P W F."""
     quartic: tuple[Array, Array]
     """(N, k) and (k, t) factors of the part of the variance that goes as P²."""
 
+    @property
+    def sides(self) -> tuple[Array, Array]:
+        """A sample's cost is averaged over two values of μ, one standard deviation to either side."""
+        return self.mean - self.deviation, self.mean + self.deviation
+
 
 class Samples(NamedTuple):
     """(N, t) values, averaged over the field's uncertainty."""
 
     costs: Array
-    """The sum of the two sides'. Times `Model.half`, it is the sample's cost."""
+    """The sum of the two sides'. Times `Model.half_seen`, it is the sample's cost."""
     score: Array
     """The cost's derivative by μ. This and the rest include the pixel's weight, and are zero where missing."""
     curvature: Array
     """Its second derivative."""
     weight: Array
+    """The Fisher information on μ."""
 
 
 class Model:
     """Some pixels in one block."""
 
     def __init__(self, instrument: Instrument, block: Block, pixels: Pixels, frames: Frames) -> None:
-        self._pixels, self._frames, self._xp = pixels, frames, (xp := library(block.counts))
+        xp = library(block.counts)
+        self._xp = xp
+        self._pixels = pixels
+        self._frames = frames
+        self._passband = block.passband
         self.star = block.exposure * block.flux
+        """(t,) the factor from |F|² to photons."""
         self.carriers = xp.swap(block.exposure[:, None] * block.carriers)
-        if block.expanded is None:
-            moving = xp.product(flat(instrument.fields), xp.swap(frames.coefficients))
-        else:
-            moving = flat(block.expanded)
-        if pixels.local is not None:
-            moving = moving + xp.product(flat(pixels.local), xp.swap(block.slow))
-        self.moving = xp.reshape(moving, (*pixels.static.shape, -1))
-        if pixels.gain is not None:
-            self.moving = self.moving * pixels.gain[..., None]
+        """(J, t) likewise from β."""
+
+        self.moving = _moving_field(instrument, block, pixels, frames)
         """F − s."""
         self.field = pixels.static[..., None] + self.moving
-        self._passband, self.passed = block.passband, self.filtered(self.field, block.passband)
+        self.passed = self._filtered(self.field)
         """W F."""
         self.intensity = xp.dot(self.field, self.passed)
-        self.floor = xp.product(instrument.camera.floor, self.carriers[: instrument.camera.floor.shape[1]])
-        self._starlight, self._least_spread = self.star * self.intensity, (0.03 * self.floor) ** 2
+        self._starlight = self.star * self.intensity
         if block.passband is not None:
-            blocked = xp.product(xp.ones_like(xp.swap(block.passband[:, :1])), 1 - block.passband)
-            self._starlight += instrument.dark * (block.exposure * blocked / block.passband.shape[0])
-        seen = block.counts == block.counts
-        self.counts, self.half = xp.where(seen, block.counts, 0.0), 0.5 * xp.single(seen)
-        self.likelihood = Likelihood(instrument.camera, self.counts, self.floor)
+            depth = block.passband.shape[0]
+            blocked = xp.product(xp.ones_like(xp.swap(block.passband[:, :1])), 1 - block.passband) / depth
+            self._starlight += instrument.dark * (block.exposure * blocked)
+
+        floors = instrument.camera.floor
+        self.floor = xp.product(floors, self.carriers[: floors.shape[1]])
+        self._least_variance = (_LEAST_STEP * self.floor) ** 2
+        self.half_seen = 0.5 * xp.single(block.seen)
+        self.likelihood = Likelihood(instrument.camera, block.counts, self.floor)
+
+    def _filtered(self, fields: Array) -> Array:
+        return fields if self._passband is None else fields * self._passband
 
     def expect(self, belief: int) -> Expectation:
-        (light, covariance), xp, passband = self._pixels.beliefs[belief], self._xp, self._passband
+        xp = self._xp
+        light, covariance = self._pixels.beliefs[belief]
         scale = (self.star * self._frames.uncertainties[belief])[None]
-        diagonal = [covariance[:, i, i : i + 1] for i in range(covariance.shape[1])]
-        if passband is None:
-            unsure, carried, quartic = [sum(diagonal)], scale, (inner(covariance, covariance), 2 * scale**2)
+        variances = [covariance[:, i, i : i + 1] for i in range(covariance.shape[1])]
+        if self._passband is None:
+            variances = [sum(variances)]
+            passed_scale = scale
+            quartic = (inner(covariance, covariance), 2 * scale**2)
         else:
-            unsure, carried = diagonal, scale * passband
-            quartic = xp.reshape(covariance**2, (light.shape[0], -1)), 2 * flat(carried[:, None] * carried)
-        mean = xp.product(xp.concatenate([light, *unsure], 1), xp.concatenate([self.carriers, carried], 0))
-        mean += self._starlight
-        covaried = self.filtered(xp.apply(covariance, self.passed), passband)
-        spread = xp.dot(self.field, covaried)
-        spread *= 4 * self.star * scale
-        spread += xp.product(*quartic)
-        return Expectation(mean, spread, xp.sqrt(abs(spread) + self._least_spread), covaried, quartic)
+            passed_scale = scale * self._passband
+            squares = xp.reshape(covariance**2, (light.shape[0], -1))
+            quartic = (squares, 2 * flat(passed_scale[:, None] * passed_scale))
 
-    @staticmethod
-    def filtered(fields: Array, passband: Array | None) -> Array:
-        return fields if passband is None else fields * passband
+        amounts = xp.concatenate([light, *variances], 1)
+        mean = xp.product(amounts, xp.concatenate([self.carriers, passed_scale], 0))
+        mean += self._starlight
+        covaried = self._filtered(xp.apply(covariance, self.passed))
+        variance = xp.dot(self.field, covaried)
+        variance *= 4 * self.star * scale
+        variance += xp.product(*quartic)
+        deviation = xp.sqrt(abs(variance) + self._least_variance)
+        return Expectation(mean, variance, deviation, covaried, quartic)
 
     def costs(self, expected: Expectation) -> Array:
         """Those of `evaluate`, with less work."""
-        low, high = map(self.likelihood.cost, _sides(expected))
+        low, high = map(self.likelihood.cost, expected.sides)
         return low + high
 
     def evaluate(self, expected: Expectation) -> Samples:
-        low, high = (self.likelihood.at(mean) for mean in _sides(expected))
-        half = self.half * self._pixels.weight
+        low, high = map(self.likelihood.at, expected.sides)
+        half_weight = self.half_seen * self._pixels.weight
         return Samples(
             costs=high.cost + low.cost,
-            score=half * (high.score + low.score),
-            curvature=half * (high.score - low.score) / expected.step,
-            weight=2 * half * self.likelihood.weight(expected.mean),
+            score=half_weight * (high.score + low.score),
+            curvature=half_weight * (high.score - low.score) / expected.deviation,
+            weight=self.weight(expected),
         )
 
+    def weight(self, expected: Expectation) -> Array:
+        """That of `evaluate`."""
+        return self.half_seen * (2 * self._pixels.weight) * self.likelihood.weight(expected.mean)
 
-def _sides(expected: Expectation) -> tuple[Array, Array]:
-    """A sample's cost is averaged over two values of μ, one standard deviation to either side."""
-    return expected.mean - expected.step, expected.mean + expected.step
+
+def _moving_field(instrument: Instrument, block: Block, pixels: Pixels, frames: Frames) -> Array:
+    xp = library(block.counts)
+    if block.expanded is None:
+        moving = xp.product(flat(instrument.fields), xp.swap(frames.coefficients))
+    else:
+        moving = flat(block.expanded)
+    if pixels.own_walk is not None:
+        moving = moving + xp.product(flat(pixels.own_walk), xp.swap(block.slow))
+    return xp.reshape(moving, (*pixels.static.shape, -1)) * pixels.gain[..., None]

@@ -1,11 +1,12 @@
-"""A detector enters the fit only here, as each sample's cost and its two derivatives by the expected
-photons.
-"""
+"""A detector enters the fit only here, as each sample's cost and its derivatives by the expected photons."""
 
 import math
 from typing import NamedTuple
 
 from estimator_tf.compute.arrays import Array, library
+
+_UNDERFLOW = 8.0
+"""Standard deviations past which a normal's tail is lost in single precision."""
 
 
 class Camera(NamedTuple):
@@ -43,25 +44,24 @@ class Likelihood:
     """
 
     def __init__(self, camera: Camera, counts: Array, floor: Array) -> None:
-        self._camera, self._counts, self._xp = camera, counts, (xp := library(counts))
+        xp = library(counts)
+        self._xp = xp
+        self._camera = camera
+        self._counts = counts
         margin = 3 * camera.noise_factor + 2 * xp.sqrt(camera.read_variance)
-        self._least = xp.maximum(floor, 0.25 * counts - margin)
+        self._least_mean = xp.maximum(floor, 0.25 * counts - margin)
         self._poisson_counts = self._as_poisson(counts)
-        self._plain = camera.counting_reads is None and camera.saturation is None
-        self._unit = 1 / xp.maximum(self._poisson_counts, 1.0)
+        self._is_poisson = camera.counting_reads is None and camera.saturation is None
+        # The logarithm is taken of μ over the count, which keeps a bright sample's cost small and precise.
+        self._per_count = 1 / xp.maximum(self._poisson_counts, 1.0)
 
     def at(self, mean: Array) -> Fit:
-        camera, xp = self._camera, self._xp
-        parabolic = xp.may_hold(mean < self._least)
-        safe = xp.maximum(mean, self._least) if parabolic else mean
-        found = self._poisson(safe) if camera.counting_reads is None else self._thresholded(safe)
-        if camera.saturation is not None:
-            full = self._counts >= camera.saturation
-            found = Fit(*(xp.where(full, *pair) for pair in zip(self._censored(safe), found)))
-        if not parabolic:
-            return found
-        cost, score, weight = found
-        below = mean - safe
+        xp = self._xp
+        if not xp.may_hold(mean < self._least_mean):
+            return self._exact(mean)
+        possible = xp.maximum(mean, self._least_mean)
+        cost, score, weight = self._exact(possible)
+        below = mean - possible
         rise = weight * below
         cost += below * (score + 0.5 * rise)
         score += rise
@@ -69,15 +69,24 @@ class Likelihood:
 
     def cost(self, mean: Array) -> Array:
         """That of `at`, with less work."""
-        if self._plain and not self._xp.may_hold(mean < self._least):
+        if self._is_poisson and not self._xp.may_hold(mean < self._least_mean):
             return self._poisson_cost(self._as_poisson(mean))
         return self.at(mean).cost
 
     def weight(self, mean: Array) -> Array:
         """Likewise."""
-        if self._plain:
-            return self._per_photon(self._per_photon(1 / self._as_poisson(self._xp.maximum(mean, self._least))))
-        return self.at(mean).weight
+        if not self._is_poisson:
+            return self.at(mean).weight
+        scaled = self._as_poisson(self._xp.maximum(mean, self._least_mean))
+        return self._per_photon(self._per_photon(1 / scaled))
+
+    def _exact(self, mean: Array) -> Fit:
+        camera = self._camera
+        found = self._poisson(mean) if camera.counting_reads is None else self._thresholded(mean)
+        if camera.saturation is None:
+            return found
+        saturated = self._counts >= camera.saturation
+        return Fit(*(self._xp.where(saturated, *pair) for pair in zip(self._censored(mean), found)))
 
     def _as_poisson(self, photons: Array) -> Array:
         """A variance F μ + σ² is Poisson's once σ²/F is added to y and μ, and both are divided by F."""
@@ -90,35 +99,40 @@ class Likelihood:
     def _poisson(self, mean: Array) -> Fit:
         scaled = self._as_poisson(mean)
         inverse = self._per_photon(1 / scaled)
-        return Fit(
-            self._poisson_cost(scaled), (scaled - self._poisson_counts) * inverse, self._per_photon(inverse)
-        )
+        score = (scaled - self._poisson_counts) * inverse
+        return Fit(self._poisson_cost(scaled), score, self._per_photon(inverse))
 
     def _poisson_cost(self, scaled: Array) -> Array:
         cost = scaled - self._poisson_counts
-        cost -= self._poisson_counts * self._xp.log(scaled * self._unit)
+        cost -= self._poisson_counts * self._xp.log(scaled * self._per_count)
         return cost
 
     def _thresholded(self, mean: Array) -> Fit:
-        """Binomial: each read is 1 with probability p = 1 − exp(−μ/n)."""
-        reads, counts, xp = self._camera.counting_reads, self._counts, self._xp
+        """Binomial: each read is 1 with probability 1 − exp(−μ/n)."""
+        reads = self._camera.counting_reads
+        counts = self._counts
         assert reads is not None
-        hit = -xp.expm1(-mean / reads)
-        cost = (reads - counts) * mean / reads - counts * xp.log(hit)
-        return Fit(cost, 1 - counts / (reads * hit), (1 - hit) / (reads * hit))
+        chance = -self._xp.expm1(-mean / reads)
+        cost = (reads - counts) * mean / reads - counts * self._xp.log(chance)
+        return Fit(cost, 1 - counts / (reads * chance), (1 - chance) / (reads * chance))
 
     def _censored(self, mean: Array) -> Fit:
         """−log P(y ≥ S), from the normal approximation of the gamma distribution's cube root."""
-        camera, xp = self._camera, self._xp
+        camera = self._camera
+        xp = self._xp
         # Whole counts reach S from S − ½ on. Analogue ones have no such step.
-        analogue = 0.5 * xp.single(camera.read_variance + camera.noise_factor > 1)
-        level, scaled = self._as_poisson(camera.saturation) + analogue, self._as_poisson(mean)
-        root = xp.exp(xp.log(scaled / level) / 3)
-        z = 3 * xp.sqrt(level) * (root - 1 + 1 / (9 * level))
-        slope = self._per_photon(xp.sqrt(level) * root / scaled)
-        near, far = xp.maximum(z, -8.0), xp.minimum(z, -8.0)
-        tail = 0.5 * xp.erfc(-near / math.sqrt(2))
-        ratio = xp.exp(-near * near / 2) / (math.sqrt(2 * math.pi) * tail)
-        # Past 8σ the tail underflows, and its logarithm goes on as a parabola.
-        cost, ratio = -xp.log(tail) - ratio * (far + 8) + (far + 8) ** 2 / 2, ratio - (far + 8)
-        return Fit(cost, -ratio * slope, ratio * (ratio + z) * slope**2)
+        half_step = 0.5 * xp.single(camera.read_variance + camera.noise_factor > 1)
+        level = self._as_poisson(camera.saturation) + half_step
+        scaled = self._as_poisson(mean)
+        cube_root = xp.exp(xp.log(scaled / level) / 3)
+        sigmas = 3 * xp.sqrt(level) * (cube_root - 1 + 1 / (9 * level))
+        sigmas_per_photon = self._per_photon(xp.sqrt(level) * cube_root / scaled)
+
+        within = xp.maximum(sigmas, -_UNDERFLOW)
+        tail = 0.5 * xp.erfc(-within / math.sqrt(2))
+        hazard = xp.exp(-within * within / 2) / (math.sqrt(2 * math.pi) * tail)
+        # Where the tail underflows, its logarithm goes on as a parabola.
+        beyond = sigmas - within
+        cost = -xp.log(tail) - hazard * beyond + beyond**2 / 2
+        hazard = hazard - beyond
+        return Fit(cost, -hazard * sigmas_per_photon, hazard * (hazard + sigmas) * sigmas_per_photon**2)

@@ -1,21 +1,24 @@
 """Sums of the fit's residuals: by frame, by pixel, by predicted level, and in stretches of frames."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from estimator_tf.low_rank.data.observation import Observation
-from estimator_tf.low_rank.model.counts import Block, Instrument
+from estimator_tf.low_rank.model.counts import Block, Frames, Instrument, Pixels
+from estimator_tf.low_rank.model.measured import Measured
 from estimator_tf.low_rank.model.passes import Passes, in_tiles
-from estimator_tf.low_rank.model.samples import Doubts, sample_residuals
-from estimator_tf.low_rank.model.state import Measured
+from estimator_tf.low_rank.model.samples import Doubts, SampleResiduals, sample_residuals
+from estimator_tf.low_rank.model.shifts import neighbours_in, shift_sums
+from estimator_tf.low_rank.numerics.linalg import quadratic_forms
 from estimator_tf.low_rank.numerics.schur import Schur
 from hcil_sim.core.scales import ratio
 
 MOST_WILD = 0.2
 """Of a frame's samples. Up to this share they are left out on their own."""
 _LARGEST_SQUARE = 100.0
-_STRETCHES, _SHORTEST_STRETCH = 256, 16
+_STRETCHES = 256
+_SHORTEST_STRETCH = 16
 _LEVELS = 48
 """Bins of the predicted photons, a factor of √2 wide, about the median pixel's."""
 _FALSE_WILD = 2.5e-3
@@ -47,8 +50,7 @@ class Residuals(NamedTuple):
     levels: np.ndarray
     """(3, bins) by predicted level: sums of the relative residual times its information, of that, and of 1."""
     slide: np.ndarray
-    """(2, 2, T) the evidence and the information on a shift of each frame's image, along its rows and columns.
-    """
+    """(2, 2, T) the evidence and the information on a shift of each frame's image, along rows and columns."""
     stretches: np.ndarray
     """(S, N) residuals summed over stretches of frames, in units of their noise."""
     wild: np.ndarray
@@ -59,116 +61,153 @@ class Residuals(NamedTuple):
     """The mean share of a sample's noise that the fit has absorbed."""
 
 
-def _block_sums(instrument: Instrument, block: Block, shared: Any, frames: Any) -> dict[str, Any]:
-    pixels, doubts, (limit, usual, neighbours) = shared
+class _Scales(NamedTuple):
+    wild_cost: float
+    """Past which a sample is wild."""
+    usual_photons: float
+    """In a sample of the median pixel."""
+
+
+class _BlockSums(NamedTuple):
+    """As `Residuals`, but for these."""
+
+    frames: np.ndarray
+    excess: np.ndarray
+    levels: np.ndarray
+    slide: np.ndarray
+    stretches: np.ndarray
+    """(2, s, N) the pull and the information in each of the shortest stretches."""
+    wild: np.ndarray
+    wild_pull: np.ndarray
+    """(N, J) the wild samples' gradient by β."""
+    absorbed: float
+    """Summed over the samples."""
+
+
+def _block_sums(
+    instrument: Instrument,
+    block: Block,
+    pixels: Pixels,
+    frames: Frames,
+    doubts: Doubts,
+    scales: _Scales,
+    neighbours: list[np.ndarray],
+) -> _BlockSums:
     tiles = in_tiles(sample_residuals, instrument, block, pixels, frames, doubts)
-    mean, cost, score, weight, squares, excess, beat, predicted, surprise, followed = map(
-        np.concatenate, zip(*tiles)
-    )
+    samples = SampleResiduals(*map(np.concatenate, zip(*tiles)))
+    wild = samples.cost > scales.wild_cost
+    wild_pull = np.where(wild, samples.score, np.float32(0)) @ (block.exposure[:, None] * block.carriers)
     # A few wild samples are left out on their own, and must not take their frame with them.
-    wild = cost > float(limit)
-    alone = wild & (wild.mean(axis=0) < MOST_WILD)
-    wild_pull = np.where(wild, score, np.float32(0)) @ (block.exposure[:, None] * block.carriers)
-    score, weight = (np.where(alone, np.float32(0), values) for values in (score, weight))
-    seen, kept = (weight > 0).astype(np.float32), (beat != 0).astype(np.float32)
-    squares = seen * np.minimum(squares, _LARGEST_SQUARE)
-    excess = np.minimum(excess, _LARGEST_SQUARE / min(float(usual), 1))
-    exposure = block.exposure * block.flux * (1 if block.passband is None else block.passband.mean(axis=0))
-    steady = ratio(np.einsum("nt,nt->n", mean, seen), seen @ exposure)[:, None] * exposure
-    fast, columns = mean - steady, np.ones(len(mean), np.float32)
-    bins = np.clip(
-        2 * np.log2(np.maximum(predicted / float(usual), 2.0**-_LEVELS)) + _LEVELS // 2, 0, _LEVELS - 1
-    ).astype(int)
-    kurtosis = seen * 2 + np.minimum(weight, 1e3)
-    if (reads := instrument.camera.counting_reads) is not None:
-        kurtosis += seen * np.expm1(np.minimum(3 * np.abs(mean) / float(reads), 20))
-    by_frame = (seen, squares, kurtosis, -score * steady, weight * steady**2, -score * fast, weight * fast**2)
+    alone = wild & (np.count_nonzero(wild, axis=0) < MOST_WILD * len(wild))
+    samples.score[alone] = 0
+    samples.weight[alone] = 0
+    seen = (samples.weight > 0).astype(np.float32)
+
+    starlight = block.exposure * block.flux
+    if block.passband is not None:
+        starlight = starlight * block.passband.mean(axis=0)
+    steady = ratio(_by_pixel(samples.mean, seen), seen @ starlight)[:, None] * starlight
+    fast = samples.mean - steady
+    return _BlockSums(
+        frames=np.array(_frame_sums(instrument, samples, seen, steady, fast)),
+        excess=_excess_sums(samples, scales),
+        levels=_level_sums(samples, seen, scales),
+        slide=shift_sums(fast, samples.score, samples.weight, neighbours),
+        stretches=np.array([-_by_stretch(samples.score), _by_stretch(samples.weight)]),
+        wild=np.flatnonzero(wild.T) if wild.any() else np.zeros(0, int),
+        wild_pull=wild_pull,
+        absorbed=float(np.vdot(samples.followed, seen)),
+    )
+
+
+def _by_pixel(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("nt,nt->n", a, b))
+
+
+def _by_frame(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("nt,nt->t", a, b))
+
+
+def _by_stretch(values: np.ndarray) -> np.ndarray:
+    sums = values.reshape(-1, _SHORTEST_STRETCH) @ np.ones(_SHORTEST_STRETCH, np.float32)
+    return sums.reshape(len(values), -1).T
+
+
+def _frame_sums(
+    instrument: Instrument, samples: SampleResiduals, seen: np.ndarray, steady: np.ndarray, fast: np.ndarray
+) -> FrameSums:
+    pixels = len(seen)
+    everywhere = np.ones(pixels, np.float32)
     # The middle rows against the outer ones, since speckles come in pairs on opposite sides of the star.
-    halves = np.where(np.abs(np.arange(len(mean)) - len(mean) / 2) < len(mean) / 4, columns, -columns)
-    return {
-        "frames": np.array([*(columns @ rows for rows in by_frame), halves @ by_frame[3]]),
-        "excess": np.array(
-            [
-                np.einsum("nt,nt->n", *p)
-                for p in ((beat, beat), (beat, kept), (kept, kept), (beat, excess), (kept, excess))
-            ]
-        ),
-        "levels": np.array(
-            [
-                np.bincount(bins.ravel(), v.ravel(), _LEVELS)
-                for v in (-surprise * seen * predicted, weight * mean**2 * (surprise != 0), seen)
-            ]
-        ),
-        "stretches": np.array(
-            [v.reshape(len(v), -1, _SHORTEST_STRETCH).sum(axis=2).T for v in (-score, weight)]
-        ),
-        "wild": np.flatnonzero(wild.T),
-        "slide": shift_sums(fast, score, weight, neighbours),
-        "wild_pull": wild_pull,
-        "absorbed": np.vdot(followed, seen),
-    }
+    halves = np.where(np.abs(np.arange(pixels) - pixels / 2) < pixels / 4, everywhere, -everywhere)
+    count = everywhere @ seen
+    kurtosis = 2 * count + everywhere @ np.minimum(samples.weight, 1e3)
+    if instrument.camera.counting_reads is not None:
+        per_read = np.abs(samples.mean) / float(instrument.camera.counting_reads)
+        kurtosis += _by_frame(seen, np.expm1(np.minimum(3 * per_read, 20)))
+    steady_scores = samples.score * steady
+    return FrameSums(
+        samples=count,
+        squares=_by_frame(seen, np.minimum(samples.square, _LARGEST_SQUARE)),
+        kurtosis=kurtosis,
+        steady_pull=-everywhere @ steady_scores,
+        steady_information=_by_frame(samples.weight * steady, steady),
+        fast_pull=-_by_frame(samples.score, fast),
+        fast_information=_by_frame(samples.weight * fast, fast),
+        uneven_pull=-halves @ steady_scores,
+    )
 
 
-def neighbours_in(mask: np.ndarray | None) -> list[np.ndarray]:
-    """For each axis, the (3, n) pixels that have a neighbour on both sides, and those neighbours."""
-    if mask is None:
-        return [np.zeros((3, 0), int)] * 2
-    index = np.pad(np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1), 1, constant_values=-1)
-    rows = (np.array([np.roll(index, step, axis)[index >= 0] for step in (0, 1, -1)]) for axis in (0, 1))
-    return [each[:, (each >= 0).all(axis=0)] for each in rows]
+def _excess_sums(samples: SampleResiduals, scales: _Scales) -> np.ndarray:
+    beat = samples.beat
+    telling = (beat != 0).astype(np.float32)
+    excess = np.minimum(samples.excess, _LARGEST_SQUARE / min(scales.usual_photons, 1))
+    pairs = ((beat, beat), (beat, telling), (telling, telling), (beat, excess), (telling, excess))
+    return np.array([_by_pixel(*pair) for pair in pairs])
 
 
-def shift_sums(
-    fast: np.ndarray, score: np.ndarray, weight: np.ndarray, neighbours: list[np.ndarray]
-) -> np.ndarray:
-    """`Residuals.slide`. Only the dither's speckles can show a shift. The drift mimics that of the rest."""
-    slopes = ((own, (fast[before] - fast[after]) / 2) for own, before, after in neighbours)
-    sums = [
-        (-np.einsum("nt,nt->t", score[own], s), np.einsum("nt,nt,nt->t", weight[own], s, s))
-        for own, s in slopes
-    ]
-    return np.swapaxes(sums, 0, 1)
+def _level_sums(samples: SampleResiduals, seen: np.ndarray, scales: _Scales) -> np.ndarray:
+    octaves = np.log2(np.maximum(samples.predicted / scales.usual_photons, 2.0**-_LEVELS))
+    bins = np.clip(2 * octaves + _LEVELS // 2, 0, _LEVELS - 1).astype(np.intp).ravel()
+    pull = -samples.surprise * seen * samples.predicted
+    information = samples.weight * samples.mean**2 * (samples.surprise != 0)
+    return np.array([np.bincount(bins, values.ravel(), _LEVELS) for values in (pull, information, seen)])
 
 
 def gather_residuals(observation: Observation, passes: Passes, fit: Measured, posterior: Schur) -> Residuals:
     """One pass."""
-    history, frames = observation.history, observation.history.frames
-    dither = np.trace(observation.dither, axis1=1, axis2=2)[:, None, None]
-    shape = ratio(observation.dither, dither).astype(np.float32)
-    # A thresholded read has no wild value.
-    limit = (
-        np.inf
-        if history.detector.counting_reads
-        else fit.dispersion * np.log(observation.survey.seen.sum() / _FALSE_WILD)
+    history = observation.history
+    light_covariance = (posterior.blocks.free_covariance / fit.dispersion).astype(np.float32)
+    doubts = Doubts(
+        shape=ratio(observation.dither, observation.dither_intensity[:, None, None]).astype(np.float32),
+        light_covariance=light_covariance,
+        leverage=np.array(posterior.freedom.sum() / fit.sums.samples.sum(), np.float32),
     )
-    usual = np.median(observation.survey.level) * np.median(history.conditions.exposure)
-    length = -(-frames // (_STRETCHES * _SHORTEST_STRETCH))
-    stretches = np.zeros((2, -(-(frames + observation.width) // (length * _SHORTEST_STRETCH)), history.pixels))
-    by_frame, excess, levels, wild = [], np.zeros((5, history.pixels)), np.zeros((3, _LEVELS)), []
-    light_covariance = (posterior.free_covariance / fit.dispersion).astype(np.float32)
-    leverage = np.array(posterior.freedom.sum() / fit.sums.samples.sum(), np.float32)
-    slide = []
-    absorbed, pull = 0.0, np.zeros(light_covariance.shape[:2])
-    more = Doubts(shape, light_covariance, leverage), (limit, usual, neighbours_in(history.sky.mask))
-    for block, sums in passes.sweep(_block_sums, fit.state, fit.state.spread, *more):
-        by_frame.append(sums["frames"][:, : block.stop - block.start])
-        excess, levels, pull = excess + sums["excess"], levels + sums["levels"], pull + sums["wild_pull"]
-        rows = (block.start // _SHORTEST_STRETCH + np.arange(sums["stretches"].shape[1])) // length
-        for row, part in zip(rows, sums["stretches"].swapaxes(0, 1)):
-            stretches[:, row] += part
-        absorbed += float(sums["absorbed"])
-        slide.append(sums["slide"][..., : block.stop - block.start])
-        wild.append(sums["wild"] + block.start * history.pixels)
-    patterns = ratio(stretches[0], np.sqrt(np.maximum(stretches[1], 0)))[stretches[1].any(axis=1)]
-    moves = np.sqrt(np.abs(np.einsum("nj,njk,nk->n", pull, light_covariance, pull)) / fit.dispersion)
-    frame_sums = FrameSums(*np.concatenate(by_frame, axis=1).astype(float))
+    wild_cost = fit.dispersion * np.log(observation.survey.seen.sum() / _FALSE_WILD)
+    if history.detector.counting_reads:  # A thresholded read has no wild value.
+        wild_cost = np.inf
+    usual_photons = np.median(observation.survey.level) * np.median(history.conditions.exposure)
+    scales = _Scales(float(wild_cost), float(usual_photons))
+
+    joined = -(-history.frames // (_STRETCHES * _SHORTEST_STRETCH))
+    stretch_count = -(-(history.frames + observation.width) // (joined * _SHORTEST_STRETCH))
+    stretches = np.zeros((2, stretch_count, history.pixels))
+    found = []
+    for block, sums in passes.sweep(_block_sums, fit.state, doubts, scales, neighbours_in(history.sky.mask)):
+        for index, part in enumerate(sums.stretches.swapaxes(0, 1), block.start // _SHORTEST_STRETCH):
+            stretches[:, index // joined] += part
+        found.append(sums._replace(wild=sums.wild + block.start * history.pixels, stretches=None))
+
+    frames = FrameSums(*np.hstack([sums.frames for sums in found])[:, : history.frames].astype(float))
+    pull, information = stretches
+    wild_pull = np.sum([sums.wild_pull for sums in found], axis=0, dtype=float)
     return Residuals(
-        frame_sums,
-        excess,
-        levels,
-        np.concatenate(slide, axis=-1),
-        patterns,
-        np.concatenate(wild),
-        moves,
-        absorbed / frame_sums.samples.sum(),
+        frames=frames,
+        excess=np.sum([sums.excess for sums in found], axis=0, dtype=float),
+        levels=np.sum([sums.levels for sums in found], axis=0),
+        slide=np.concatenate([sums.slide for sums in found], axis=-1)[..., : history.frames],
+        stretches=ratio(pull, np.sqrt(np.maximum(information, 0)))[information.any(axis=1)],
+        wild=np.concatenate([sums.wild for sums in found]),
+        wild_pull=np.sqrt(np.abs(quadratic_forms(light_covariance, wild_pull)) / fit.dispersion),
+        absorbed=sum(sums.absorbed for sums in found) / frames.samples.sum(),
     )

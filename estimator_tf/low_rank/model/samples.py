@@ -5,6 +5,10 @@ from typing import NamedTuple
 from estimator_tf.compute.arrays import Array, flat, library, reciprocal
 from estimator_tf.low_rank.model.counts import Block, Frames, Instrument, Model, Pixels
 
+_MOST_FOLLOWED = 0.9
+_CLEAR_OF_SATURATION = 4.0
+"""Standard deviations. Nearer, saturation hides the errors to one side."""
+
 
 class SampleResiduals(NamedTuple):
     """(N, t) values; the weight is zero where a sample is missing."""
@@ -22,7 +26,7 @@ class SampleResiduals(NamedTuple):
     predicted: Array
     """μ from the other samples alone. The fitted μ is high where the count is, so it cannot sort residuals."""
     surprise: Array
-    """The score there; zero near saturation, which hides the errors to one side."""
+    """The score there; zero near saturation."""
     followed: Array
     """The share of the sample's noise that the fit has absorbed."""
 
@@ -39,32 +43,49 @@ class Doubts(NamedTuple):
 def sample_residuals(
     instrument: Instrument, block: Block, pixels: Pixels, frames: Frames, doubts: Doubts
 ) -> SampleResiduals:
-    model, xp, camera = Model(instrument, block, pixels, frames), library(block.counts), instrument.camera
-    expected, share = model.expect(0), pixels.weight
+    xp = library(block.counts)
+    camera = instrument.camera
+    model = Model(instrument, block, pixels, frames)
+    expected = model.expect(0)
     costs, score, _, weight = model.evaluate(expected)
-    cost, clear = share * model.half * costs, weight > 0
-    inverse = reciprocal(weight)
+    cost = pixels.weight * model.half_seen * costs
+    noise = reciprocal(weight)
+
     # What the fit would have predicted without this sample, and how surely.
-    pairs = flat(model.carriers[:, None] * model.carriers)
-    light_spread = xp.product(xp.reshape(doubts.light_covariance, (weight.shape[0], -1)), pairs)
-    followed = xp.minimum(xp.maximum(weight * (expected.spread + light_spread) + doubts.leverage, 0.0), 0.9)
-    doubt = followed / (1 - followed) * inverse
+    carrier_pairs = flat(model.carriers[:, None] * model.carriers)
+    light_variance = xp.product(xp.reshape(doubts.light_covariance, (weight.shape[0], -1)), carrier_pairs)
+    followed = weight * (expected.variance + light_variance) + doubts.leverage
+    followed = xp.minimum(xp.maximum(followed, 0.0), _MOST_FOLLOWED)
+    doubt = followed / (1 - followed) * noise
     predicted = expected.mean + doubt * score
-    error, factor = model.counts - predicted, camera.noise_factor
-    photons = factor * xp.maximum(predicted, 4 * model.floor)
-    variance = photons + camera.read_variance + doubt
+
+    error = block.counts - predicted
+    factor = camera.noise_factor
+    photon_variance = factor * xp.maximum(predicted, 4 * model.floor)
+    detector_variance = photon_variance + camera.read_variance
+    variance = detector_variance + doubt
     # A high count has a large square too. Taking off what the skew explains frees the excess of the fit.
-    skew = (2 * factor - 1) * photons / (photons + camera.read_variance)
-    excess = error**2 - skew * error - factor * predicted - camera.read_variance - doubt
+    skew = (2 * factor - 1) * photon_variance / detector_variance
+    excess = error * (error - skew) - factor * predicted - camera.read_variance - doubt
     beat = 4 * model.star**2 * xp.dot(model.passed, xp.apply(doubts.shape, model.passed))
-    square = score**2 * inverse
+
+    square = score**2 * noise
+    clear = weight > 0
     if camera.saturation is not None:
         # A censored sample's weight vanishes faster than its averaged score.
         square = xp.where(block.counts >= camera.saturation, 2 * cost, square)
-        clear &= predicted + 4 * xp.sqrt(variance) < camera.saturation
-    telling = clear & (camera.counting_reads is None)
-    excess, beat = (xp.where(telling, values / variance, 0.0) for values in (excess, beat))
-    surprise = xp.where(clear, share * model.likelihood.at(predicted).score, 0.0)
+        clear &= predicted + _CLEAR_OF_SATURATION * xp.sqrt(variance) < camera.saturation
+    # Thresholded reads have a variance that their mean fixes, and so show no excess.
+    per_variance = xp.where(clear & (camera.counting_reads is None), 1 / variance, 0.0)
     return SampleResiduals(
-        expected.mean, cost, score, weight, square, excess, beat, predicted, surprise, followed
+        mean=expected.mean,
+        cost=cost,
+        score=score,
+        weight=weight,
+        square=square,
+        excess=excess * per_variance,
+        beat=beat * per_variance,
+        predicted=predicted,
+        surprise=xp.where(clear, pixels.weight * model.likelihood.at(predicted).score, 0.0),
+        followed=followed,
     )

@@ -1,14 +1,19 @@
 """Small dense algebra that the fit needs between its passes over the data."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from scipy.linalg import cholesky
+from scipy.linalg import get_lapack_funcs
 from scipy.linalg.blas import strmm
-from scipy.linalg.lapack import dtrtri
 
 from hcil_sim.core.console import log
 from hcil_sim.core.scales import floored
+
+
+def between(start: Any, end: Any, length: float) -> Any:
+    """The point at that share of the way from `start` to `end`."""
+    return start + length * (end - start)
 
 
 def matrix_function(matrix: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -17,28 +22,102 @@ def matrix_function(matrix: np.ndarray, function: Callable[[np.ndarray], np.ndar
     return vectors * function(values)[..., None, :] @ vectors.swapaxes(-1, -2)
 
 
-def inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """The upper triangular R with R Rᵗ = 1/matrix.
+def square_root(covariance: np.ndarray) -> np.ndarray:
+    """An R with R Rᵗ equal to each (..., k, k) matrix. Negative eigenvalues are taken as rounding."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
 
-    Where single-precision sums have left it a negative eigenvalue, the diagonal grows by twice that.
-    """
+
+def diagonals(matrices: np.ndarray) -> np.ndarray:
+    """(N, k) of (N, k, k) matrices."""
+    return np.diagonal(matrices, axis1=1, axis2=2)
+
+
+def traces(matrices: np.ndarray) -> np.ndarray:
+    """(N,) of (N, k, k) matrices."""
+    return np.trace(matrices, axis1=1, axis2=2)
+
+
+def quadratic_forms(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """(N,) vᵗ M v of (N, k, k) matrices and (N, k) vectors."""
+    return np.asarray(np.einsum("nj,njk,nk->n", vectors, matrices, vectors))
+
+
+def row_squares(rows: np.ndarray) -> np.ndarray:
+    """Sums of the squares along the last axis."""
+    return np.asarray(np.einsum("...k,...k->...", rows, rows))
+
+
+def exact_inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """The upper triangular R with R Rᵗ = 1/matrix, in its precision. LinAlgError if there is none."""
+    factorise, invert = get_lapack_funcs(("potrf", "trtri"), (matrix,))
+    # The transpose is the same matrix, in the order in which LAPACK stores it.
+    upper, failed_at = factorise(matrix.T)
+    if failed_at or not np.isfinite(np.diag(upper)).all():
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return np.asarray(invert(upper, overwrite_c=True)[0])
+
+
+def inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """`exact_inverse_root`. Where rounding has left a negative eigenvalue, the diagonal grows by twice that."""
     try:
-        return dtrtri(cholesky(matrix, check_finite=False), overwrite_c=True)[0]
+        return exact_inverse_root(matrix)
     except np.linalg.LinAlgError:
         diagonal = floored(np.abs(np.diag(matrix)))
-        lift = 2 * max(-np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0], 1e-12)
+        lowest = np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0]
+        lift = 2 * max(-lowest, 1e-12)
         log.info(
             f"Rounding left a matrix of the fit indefinite, so its diagonal was raised by {lift:.1g} of itself."
         )
-        return dtrtri(cholesky(matrix + lift * np.diag(diagonal), check_finite=False), overwrite_c=True)[0]
+        return exact_inverse_root(matrix + lift * np.diag(diagonal))
+
+
+def lower_root(covariance: np.ndarray) -> np.ndarray:
+    """The lower triangular L with L Lᵗ = covariance, which may be singular or rounded to single precision."""
+    variances = floored(np.diag(covariance).astype(float), 1e-20)
+    lift = 4 * np.sqrt(len(variances)) * np.finfo(covariance.dtype).eps
+    return np.linalg.cholesky(covariance + np.diag(max(lift, 1e-10) * variances))
 
 
 def times_triangle(values: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """(..., k) values in single precision times an upper triangular matrix, at half the work."""
-    flat = strmm(1.0, upper.astype(np.float32), values.reshape(-1, len(upper)).T, trans_a=True)
-    return np.asarray(flat.T.reshape(values.shape))
+    rows = values.reshape(-1, len(upper))
+    product = strmm(1.0, upper.astype(np.float32, copy=False), rows.T, trans_a=True)
+    return np.asarray(product.T.reshape(values.shape))
 
 
 def total(a: np.ndarray, b: np.ndarray) -> float:
     """The sum of the products of two (T, k) tables in single precision."""
     return float(np.einsum("tk,tk->t", a, b).sum(dtype=float))
+
+
+def conjugate_gradients(
+    apply: Callable[[np.ndarray], np.ndarray],
+    precondition: Callable[[np.ndarray], np.ndarray],
+    right: np.ndarray,
+    tolerance: float,
+    most_steps: int,
+) -> np.ndarray:
+    """Solve H x = right, where `apply` multiplies by H and `precondition` by roughly its inverse.
+
+    It stops when ½ xᵗ H x − xᵗ right can fall by no more than `tolerance`.
+    """
+    solution = np.zeros_like(right)
+    residual = right
+    direction = precondition(residual)
+    energy = residual @ direction
+    for _ in range(most_steps):
+        bent = apply(direction)
+        curvature = direction @ bent
+        if not curvature > 0:
+            break
+        length = energy / curvature
+        solution = solution + length * direction
+        residual = residual - length * bent
+        eased = precondition(residual)
+        energy_left = residual @ eased
+        if energy_left / 2 < tolerance:
+            break
+        direction = eased + energy_left / energy * direction
+        energy = energy_left
+    return solution

@@ -1,156 +1,148 @@
 """A Gaussian posterior over many small blocks of unknowns that share a few others.
 
-Each of N blocks has J free unknowns with no prior, and q more. Those are sums of a part of the block's own and
-of shared fields. Eliminating all that is a block's own leaves the Schur complement of the shared unknowns.
+`elimination` removes all that is a block's own, which leaves the Schur complement of the shared unknowns.
+Its factor may be that of slightly different information. Steps are exact all the same, since they use the
+factor only to precondition. Errors are the factor's.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from estimator_tf.low_rank.numerics.linalg import inverse_root, times_triangle
-from hcil_sim.core.jacobian import expand, project, weighted_gram
-from hcil_sim.core.scales import floored
+from estimator_tf.low_rank.numerics.complement import Shared, columns_of
+from estimator_tf.low_rank.numerics.elimination import Elimination
+from estimator_tf.low_rank.numerics.linalg import conjugate_gradients, row_squares, square_root, times_triangle
+from hcil_sim.core.jacobian import expand, project
 
-_ROUNDING = 1e-5
-"""Of the single-precision products, relative to the largest."""
-
-
-class Shared(NamedTuple):
-    """k unknowns with a prior of zero mean."""
-
-    rows: slice
-    """The d of the q that they reach."""
-    fields: np.ndarray
-    """(N, d, k)."""
-    variances: np.ndarray
-    """(k,)."""
-    bounds: tuple[float, float] | None = None
-    """On a single unknown."""
-    mixing: np.ndarray | None = None
-    """(k', k), if the unknowns act through these combinations of (N, d, k') fields."""
-
-    def mixed(self, by_field: np.ndarray) -> np.ndarray:
-        """(..., k) from (..., k') values."""
-        if self.mixing is None:
-            return by_field
-        flat = by_field.reshape(-1, len(self.mixing)).astype(np.float32, copy=False)
-        return np.reshape(flat @ self.mixing, (*by_field.shape[:-1], -1))
+_COST_LEFT = 1e-4
+"""What a solution may leave of the cost. No unknown is then further than 0.015σ from its minimum."""
+_MOST_STEPS = 40
+DRAWS = 24
+"""Of the errors, for what is needed only roughly."""
 
 
 class Solution(NamedTuple):
     free: np.ndarray
-    """(N, J) change."""
+    """(N, J) the change of the free unknowns."""
     change: np.ndarray
-    """(N, q)."""
+    """(N, q) that of the others."""
     shared: np.ndarray
     """The new values of all shared unknowns."""
-    pull: np.ndarray
+    own_pull: np.ndarray
     """(N, o) the evidence that they leave for the blocks' own parts."""
     prior_rise: np.ndarray
     """(q,) the prior's slope at the solution, times the change."""
 
 
+@dataclass(frozen=True)
 class Schur:
-    def __init__(self, fisher: np.ndarray, free: int, own: np.ndarray, shared: Sequence[Shared]) -> None:
-        """From the (N, J + q, J + q) information, J, and the (N, o, o) prior covariance of the own parts, which
-        reach the first o of the q.
-        """
-        self.parts, self._own, self._rows = shared, own, (rows := slice(own.shape[1]))
-        ends = np.cumsum([len(part.variances) for part in shared])
-        self.columns = [slice(end - len(part.variances), end) for part, end in zip(shared, ends)]
-        ridge = 1e-7 * floored(np.trace(fisher[:, :free, :free], axis1=1, axis2=2), 1e-20)
-        self.free_covariance = np.linalg.inv(fisher[:, :free, :free] + ridge[:, None, None] * np.eye(free))
-        """(N, J, J), were the rest known."""
-        self.lever = self.free_covariance @ fisher[:, :free, free:]
-        """(N, J, q) how far the free unknowns fall as the others rise."""
-        self.reduced = fisher[:, free:, free:] - fisher[:, free:, :free] @ self.lever
-        """(N, q, q) information, with the free unknowns eliminated."""
-        self.own_covariance = own @ np.linalg.inv(np.eye(rows.stop) + self.reduced[:, rows, rows] @ own)
-        """(N, o, o), were the shared unknowns known."""
-        self.follows = self.own_covariance @ self.reduced[:, rows]
-        """(N, o, q) how far the own parts fall as the shared fields rise."""
-        self.information = self.reduced - self.reduced[..., rows] @ self.follows
-        """(N, q, q) on the shared fields, with the own parts eliminated too."""
-        self.root = inverse_root(self._complement())
-        """Upper triangular. Times its transpose, the covariance of the shared unknowns."""
+    blocks: Elimination
+    parts: Sequence[Shared]
+    root: np.ndarray
+    """Upper triangular. Times its transpose, the covariance of the shared unknowns."""
 
-    def _complement(self) -> np.ndarray:
-        matrix = np.zeros((self.columns[-1].stop,) * 2)
-        for index, (part, columns) in enumerate(zip(self.parts, self.columns)):
-            gram = weighted_gram(part.fields, self.information[:, part.rows, part.rows])
-            gram = part.mixed(part.mixed(gram).T)
-            matrix[columns, columns] = gram + np.diag(1 / part.variances + _ROUNDING * gram.max(initial=0))
-            for later, rows in zip(self.parts[index + 1 :], self.columns[index + 1 :]):
-                cross = self.information[:, later.rows, part.rows].astype(np.float32)
-                if part.fields.shape[-1] <= later.fields.shape[-1]:
-                    block = project(later.fields, cross @ part.fields)
-                else:
-                    block = project(part.fields, cross.swapaxes(1, 2) @ later.fields).T
-                matrix[rows, columns] = part.mixed(later.mixed(block.T).T)
-                matrix[columns, rows] = matrix[rows, columns].T
-        return matrix
+    @cached_property
+    def columns(self) -> list[slice]:
+        return columns_of(self.parts)
+
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        return np.concatenate([part.variances for part in self.parts])
+
+    @cached_property
+    def freedom(self) -> np.ndarray:
+        """How far the data rather than the prior decide each shared unknown, from 0 to 1."""
+        return 1 - row_squares(self.root) / self._variances
 
     def fields(self, shared: np.ndarray) -> np.ndarray:
-        """(N, q, k) that k sets of shared unknowns make."""
-        fields = np.zeros((*self.reduced.shape[:2], shared.shape[1]), np.float32)
+        """(N, q, m) that m sets of shared unknowns make."""
+        fields = np.zeros((*self.blocks.reduced.shape[:2], shared.shape[1]), np.float32)
         for part, columns in zip(self.parts, self.columns):
-            amounts = shared[columns] if part.mixing is None else part.mixing @ shared[columns]
-            fields[:, part.rows] += expand(part.fields, amounts)
+            fields[:, part.rows] += expand(part.fields, part.unmixed(shared[columns]))
         return fields
 
-    def solve(self, values: np.ndarray, gradient: np.ndarray) -> Solution:
-        """The step to the minimum, from (N, q) values less their prior's mean and the (N, J + q) gradient."""
-        free, root, rows = self.lever.shape[1], self.root, self._rows
-        slope = gradient[:, free:, None] - self.lever.swapaxes(1, 2) @ gradient[:, :free, None]
-        evidence = self.reduced @ values[..., None] - slope
-        seen = evidence - self.follows.swapaxes(1, 2) @ evidence[:, rows]
-        pulls = [part.mixed(project(part.fields, seen[:, part.rows, 0])) for part in self.parts]
-        shared = root @ (np.concatenate(pulls) @ root)
+    def _pulls(self, evidence: np.ndarray) -> np.ndarray:
+        """The transpose of `fields`, for (N, q, 1) evidence."""
+        pulls = [part.mixed(project(part.fields, evidence[:, part.rows, 0])) for part in self.parts]
+        return np.concatenate(pulls, dtype=float)
+
+    def _times_hessian(self, shared: np.ndarray) -> np.ndarray:
+        return self._pulls(self.blocks.information @ self.fields(shared[:, None])) + shared / self._variances
+
+    def _times_covariance(self, pulls: np.ndarray) -> np.ndarray:
+        return np.asarray(self.root @ (pulls.astype(self.root.dtype) @ self.root), float)
+
+    def solve(self, values: np.ndarray, gradient: np.ndarray, guess: np.ndarray) -> Solution:
+        """The step to the minimum.
+
+        Takes the (N, q) values less their prior's mean, the data's (N, q + J) gradient there, and a guess
+        of the shared unknowns.
+        """
+        blocks = self.blocks
+        own = blocks.own_rows
+        present = values[..., None]
+        by_others, by_free = np.split(gradient[..., None], [values.shape[1]], axis=1)
+        slope = by_others - blocks.lever.swapaxes(1, 2) @ by_free
+        evidence = blocks.reduced @ present - slope
+        evidence = evidence - blocks.follows.swapaxes(1, 2) @ evidence[:, own]
+
+        guessed = self.fields(guess[:, None])
+        right = self._pulls(evidence - blocks.information @ guessed) - guess / self._variances
+        step = conjugate_gradients(self._times_hessian, self._times_covariance, right, _COST_LEFT, _MOST_STEPS)
+        shared = self._bounded(guess + step)
+
+        fields = guessed.astype(float) + self.fields((shared - guess)[:, None])
+        own_pull = (evidence - blocks.information @ fields)[:, own]
+        change = fields - present
+        change[:, own] += blocks.own_prior @ own_pull
+        free = -(blocks.free_covariance @ by_free + blocks.lever @ change)
+        prior_rise = -np.sum((slope + blocks.reduced @ change) * change, axis=(0, 2))
+        return Solution(free[..., 0], change[..., 0], shared, own_pull[..., 0], prior_rise)
+
+    def _bounded(self, shared: np.ndarray) -> np.ndarray:
+        """The nearest point, by the posterior's measure, that keeps each bound."""
         for part, columns in zip(self.parts, self.columns):
             if part.bounds:
-                at, covariance = columns.start, root @ root[columns.start]
-                shared = shared + covariance / covariance[at] * (np.clip(shared[at], *part.bounds) - shared[at])
-        fields = self.fields(shared[:, None])
-        pull, change = (seen - self.information @ fields)[:, rows], fields - values[..., None]
-        change[:, rows] += self._own @ pull
-        followed = -(self.free_covariance @ gradient[:, :free, None] + self.lever @ change)
-        rise = -np.sum((slope + self.reduced @ change) * change, axis=(0, 2))
-        return Solution(followed[..., 0], change[..., 0], shared, pull[..., 0], rise)
+                index = columns.start
+                covariance = self.root @ self.root[index]
+                overshoot = shared[index] - np.clip(shared[index], *part.bounds)
+                shared = shared - overshoot * covariance / covariance[index]
+        return shared
 
-    def shared_draws(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        """(N, q, count) of the shared fields' error.
+    def draw_shared(self, count: int) -> np.ndarray:
+        """(N, q, count) of the shared fields' error. Each round takes the same random numbers."""
+        normals = np.random.default_rng(0).standard_normal((len(self.root), count), np.float32)
+        return self.fields(self.root @ normals)
 
-        Rounds are compared on the same random numbers. The number of mixed unknowns changes between them, so
-        those draw from a stream of their own.
-        """
-        streams = (generator if part.mixing is None else generator.spawn(1)[0] for part in self.parts)
-        normals = [
-            each.standard_normal((len(part.variances), count)) for each, part in zip(streams, self.parts)
-        ]
-        return self.fields(self.root @ np.concatenate(normals))
+    @cached_property
+    def shared_draws(self) -> np.ndarray:
+        return self.draw_shared(DRAWS)
 
-    def draws(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """(N, q, count) of the error, and (N, J, count) of what it does to the free unknowns."""
-        draws, (values, vectors) = self.shared_draws(count, generator), np.linalg.eigh(self.own_covariance)
-        root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]).astype(np.float32)
-        own = root @ generator.standard_normal((*values.shape, count), np.float32)
-        draws[:, self._rows] += own - self.follows.astype(np.float32) @ draws
-        return draws, -self.lever.astype(np.float32) @ draws
+    def with_own_errors(self, shared_draws: np.ndarray) -> np.ndarray:
+        """(N, q, count) draws of the whole error, from those of the shared fields'."""
+        blocks = self.blocks
+        own_root = square_root(blocks.own_covariance).astype(np.float32)
+        shape = (*own_root.shape[:2], shared_draws.shape[-1])
+        normals = np.random.default_rng(1).standard_normal(shape, np.float32)
+        draws = shared_draws.copy()
+        draws[:, blocks.own_rows] += own_root @ normals - blocks.follows.astype(np.float32) @ shared_draws
+        return draws
+
+    @cached_property
+    def draws(self) -> np.ndarray:
+        return self.with_own_errors(self.shared_draws)
 
     def free_errors(self) -> tuple[np.ndarray, np.ndarray]:
-        """What the others' errors give the free unknowns: the (N, J, k) root of the covariance that blocks
-        share, and the (N, J, J) covariance that each has alone.
-        """
-        own = self.lever[..., self._rows]
-        lever = (self.lever - own @ self.follows).astype(np.float32)
-        design = np.concatenate(
-            [part.mixed(lever[..., part.rows] @ part.fields) for part in self.parts], axis=-1
-        )
-        return times_triangle(design, self.root), own @ self.own_covariance @ own.swapaxes(1, 2)
+        """What the others' errors give the free unknowns.
 
-    @property
-    def freedom(self) -> np.ndarray:
-        """How far the data rather than the prior decide each shared unknown."""
-        return 1 - np.sum(self.root**2, axis=1) / np.concatenate([part.variances for part in self.parts])
+        That is the (N, J, k) root of the covariance that blocks share, and the (N, J, J) that each has alone.
+        """
+        blocks = self.blocks
+        own_lever = blocks.lever[..., blocks.own_rows]
+        shared_lever = (blocks.lever - own_lever @ blocks.follows).astype(np.float32)
+        slopes = [part.mixed(shared_lever[..., part.rows] @ part.fields) for part in self.parts]
+        root = times_triangle(np.concatenate(slopes, axis=-1), self.root)
+        return root, own_lever @ blocks.own_covariance @ own_lever.swapaxes(1, 2)

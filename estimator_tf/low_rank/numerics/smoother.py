@@ -1,19 +1,50 @@
 """The posterior of K coefficients that walk, with their process noise learned.
 
 A frame's information on them is a sum over many pixels, and so nearly one matrix M times a weight per
-frame. In coordinates where M is the identity, the modes are independent scalar walks.
+frame. In white coordinates, where M is the identity, the modes are independent scalar walks.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from estimator_tf.low_rank.numerics.linalg import total
-from estimator_tf.low_rank.numerics.process_noise import NoiseModel, learn_process_noise, learn_sizes
+from estimator_tf.low_rank.numerics.linalg import row_squares, total
+from estimator_tf.low_rank.numerics.process_noise import (
+    NoiseModel,
+    ProcessNoise,
+    learn_process_noise,
+    learn_sizes,
+)
 from estimator_tf.low_rank.numerics.timeline import Timeline
-from estimator_tf.low_rank.numerics.walks import offset_readout, smooth
+from estimator_tf.low_rank.numerics.walks import Walks, offset_readout, smooth
 from hcil_sim.core.scales import floored, ratio
+
+
+class DriftProcess(NamedTuple):
+    """The drift's prior: k independent random walks, each along a direction of its own."""
+
+    readout: np.ndarray
+    """(K, k) from the coefficients to the walks."""
+    directions: np.ndarray
+    """(K, k) and back. Each has unit information in a mean frame."""
+    steps: np.ndarray
+    """(k,) the walks' variances per unit of time."""
+    sizes: np.ndarray
+    """(K,) the amplitude that a new mode is expected to have along each coefficient."""
+    model: NoiseModel
+
+
+class Evidence(NamedTuple):
+    """What the data say of (T, K) coefficients, to second order."""
+
+    gradient: np.ndarray
+    """(T, K) the cost's."""
+    matrix: np.ndarray
+    """(K, K) M."""
+    weights: np.ndarray
+    """(T,) with a mean of 1."""
 
 
 class Offset(NamedTuple):
@@ -29,131 +60,188 @@ class Offset(NamedTuple):
     """(K, K) and of that which the error of the modes' shapes adds."""
 
 
-class WalkPosterior(NamedTuple):
+class _Whitening(NamedTuple):
+    information: np.ndarray
+    """(K,) on a step of the expected sizes, along each white coordinate."""
+    rotation: np.ndarray
+    """(K, K) from those to the coefficients over their sizes."""
+    to_white: np.ndarray
+    """(K, K) takes rows of coefficients to white coordinates."""
+    from_white: np.ndarray
+    """(K, K) takes columns back, and rows of a gradient there."""
+
+    @classmethod
+    def of(cls, matrix: np.ndarray, sizes: np.ndarray) -> "_Whitening":
+        information, rotation = np.linalg.eigh(matrix * np.outer(sizes, sizes))
+        information = floored(information)
+        to_white = rotation * np.sqrt(information) / sizes[:, None]
+        from_white = rotation / np.sqrt(information) * sizes[:, None]
+        return cls(information, rotation, to_white.astype(np.float32), from_white.astype(np.float32))
+
+    def root(self, variances: np.ndarray) -> np.ndarray:
+        """(K, K) of the coefficients' covariance, for independent white coordinates."""
+        return self.from_white * np.sqrt(variances, dtype=np.float32)
+
+
+@dataclass(frozen=True)
+class DriftPosterior:
+    """Only the change is needed in every round. The rest is worked out when it is asked for."""
+
     change: np.ndarray
     """(T, K) from the present coefficients to their mean. It leaves the offset between the groups as it is."""
     prior_rise: float
+    """A bound on what the change adds to the prior's cost."""
     curvature: float
     """Of the quadratic model, along the change."""
-    remaining: Callable[[], np.ndarray]
-    """(T, K) the gradient that the change is predicted to leave."""
-    follow: Callable[[np.ndarray], np.ndarray]
-    """(T, K) the part of some coefficients that the smoother would take for a walk."""
-    error_along: Callable[[np.ndarray, np.ndarray], np.ndarray]
-    """(K, K) root of the covariance, summed in given shares over functions of unit norm, each with a prior of a
-    given amount times sizes².
-    """
-    information: np.ndarray
-    """(K, K) M, less what the walks absorb of a field that is new in every frame."""
-    readout: np.ndarray
-    """(K, k) from coefficients to the walks."""
-    directions: np.ndarray
-    """(K, k) of the walks, each of unit information."""
-    steps: np.ndarray
-    """(k,) their variances per unit of time."""
-    variances: np.ndarray
-    """(k,) of their errors in a mean frame."""
-    series: np.ndarray
-    """(T, r) the modes' functions of time, orthonormal under the weights."""
-    series_root: np.ndarray
-    """(K, K) root of the covariance of the error of the strong modes' shapes, along each of those."""
-    shape_root: np.ndarray
-    """(K, K) and of what all shapes' errors add in a mean frame."""
-    scale: np.ndarray
-    """(T,) the error's variance, over its mean."""
-    walk_share: float
-    """Of that variance; the rest is the shapes'."""
-    offset: Offset
-    sizes: np.ndarray
-    """(K,) the likeliest amplitudes, for the next round."""
-    model: NoiseModel
+    process: DriftProcess
+    _evidence: Evidence
+    _timeline: Timeline
+    _whitening: _Whitening
+    _noise: ProcessNoise
+    _walks: Walks
+    _white_gradient_left: np.ndarray
 
-    def error_root(self) -> np.ndarray:
-        """(K, K) upper triangular root of the error's covariance in a mean frame."""
-        wide = np.c_[self.directions * np.sqrt(self.variances), self.shape_root][::-1].copy()
-        covariance = wide @ wide.T
-        lower = np.linalg.cholesky(covariance + 1e-10 * floored(np.trace(covariance)) * np.eye(len(wide)))
-        return lower[::-1, ::-1]
+    @property
+    def size(self) -> int:
+        """K."""
+        return self.change.shape[1]
+
+    def gradient_left(self, count: int | None = None) -> np.ndarray:
+        """(T, count) the gradient by the first coefficients that the change is predicted to leave."""
+        return self._white_gradient_left @ self._whitening.to_white[:count].T
+
+    def followed(self, coefficients: np.ndarray) -> np.ndarray:
+        """(T, K) the part of some coefficients that the smoother would take for a walk."""
+        process = self.process
+        weights = self._evidence.weights
+        evidence = weights[:, None].astype(np.float32) * coefficients @ process.readout
+        walks = smooth(evidence, weights, process.steps, self._timeline.intervals, self._timeline.apart)
+        return walks.means @ process.directions.T
+
+    @cached_property
+    def information(self) -> np.ndarray:
+        """(K, K) M, less what the walks absorb of a field that is new in every frame."""
+        absorbed = self.process.readout * np.sqrt(np.minimum(self.variances, 1), dtype=np.float32)
+        return np.asarray(self._evidence.matrix - absorbed @ absorbed.T, np.float32)
+
+    @property
+    def variances(self) -> np.ndarray:
+        """(k,) of the walks' errors in a mean frame."""
+        return self._walks.by_walk
+
+    @cached_property
+    def _shape_variances(self) -> np.ndarray:
+        """(K,) what the errors of the modes' shapes add in white coordinates, summed over the frames."""
+        return self._noise.modes.shape_variance.sum(axis=0)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """(K, K) of the error in a mean frame, from the walks and from the modes' shapes."""
+        by_walks = self.process.directions * np.sqrt(self.variances, dtype=np.float32)
+        by_shapes = self._whitening.root(self._shape_variances / len(self.change))
+        return by_walks @ by_walks.T + by_shapes @ by_shapes.T
+
+    @property
+    def walk_share(self) -> float:
+        """Of that error's variance. The rest is the shapes'."""
+        by_walks = self.variances.sum()
+        return float(ratio(by_walks, by_walks + self._shape_variances.sum() / len(self.change)))
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """(T,) that variance in each frame, over its mean."""
+        by_shapes = ratio(self._shape_variances.sum() * row_squares(self.series), self._noise.mode_count)
+        variances = floored(self._walks.by_frame + by_shapes)
+        return np.asarray(variances / np.average(variances, weights=self._evidence.weights), np.float32)
+
+    @cached_property
+    def _series_axes(self) -> np.ndarray:
+        modes = self._walks.means[:, : self._noise.mode_count].astype(float)
+        energies, axes = np.linalg.eigh(modes.T * self._evidence.weights @ modes)
+        return np.asarray(axes / np.sqrt(floored(energies)))
+
+    @cached_property
+    def series(self) -> np.ndarray:
+        """(T, r) the modes' functions of time, orthonormal under the weights."""
+        return (self._walks.means[:, : self._noise.mode_count] @ self._series_axes).astype(np.float32)
+
+    @property
+    def series_root(self) -> np.ndarray:
+        """(K, K) root of the covariance of the error of the strong modes' shapes, along each of those."""
+        modes = self._noise.modes
+        return self._whitening.root(ratio(modes.energies @ modes.shape_variance, modes.energies.sum()))
+
+    def error_along(self, amounts: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """(K, K) root of the error's covariance along functions of unit norm, summed in those shares.
+
+        Each function's prior variance is its amount times sizes².
+        """
+        signal = np.outer(amounts, self._whitening.information)
+        return self._whitening.root(shares @ (signal / (1 + signal)))
+
+    @property
+    def offset(self) -> Offset:
+        walks = self._walks
+        count = self._noise.mode_count
+        axes = self._series_axes
+        # A shape's error counts as far as its function of time differs between the groups.
+        reach = np.sum((walks.offsets[:count] @ axes) ** 2) + np.sum(walks.offset_variances[:count] @ axes**2)
+        return Offset(
+            readout=offset_readout(self._evidence.weights, self._timeline.apart),
+            mean=self.process.directions @ walks.offsets.astype(np.float32),
+            walk_root=self.process.directions * np.sqrt(walks.offset_variances, dtype=np.float32),
+            shape_root=self._whitening.root(ratio(reach * self._shape_variances, count)),
+        )
 
 
 def smooth_coefficients(
     values: np.ndarray,
-    gradient: np.ndarray,
-    matrix: np.ndarray,
-    weights: np.ndarray,
+    evidence: Evidence,
     timeline: Timeline,
-    sizes: np.ndarray,
+    last: DriftProcess,
     groups: np.ndarray,
-    last: NoiseModel,
     fixed: bool,
-) -> WalkPosterior:
-    """From the (T, K) values and the cost's gradient by them, M, (T,) weights with a mean of 1, and the (K,)
-    amplitudes that the prior expects, in (K,) groups that are learned together. `last` and `fixed` are those of
-    `learn_process_noise`.
-    """
-    information, rotation = np.linalg.eigh(matrix * np.outer(sizes, sizes))
-    information, frames, apart = floored(information), len(weights), timeline.apart
-    to_span = (sizes[:, None] * rotation / np.sqrt(information)).astype(np.float32)
-    from_span = (rotation * np.sqrt(information) / sizes[:, None]).astype(np.float32)
-    column = weights[:, None].astype(np.float32)
-    white, slope = values @ from_span, gradient @ to_span
+) -> DriftPosterior:
+    """From the (T, K) values. The sizes are learned in (K,) groups. `fixed` is `learn_process_noise`'s."""
+    weights = evidence.weights
+    whitening = _Whitening.of(evidence.matrix, last.sizes)
+    white = values @ whitening.to_white
+    slope = evidence.gradient @ whitening.from_white
+
     table, omega = timeline.spectrum(white, slope, weights)
-    noise = learn_process_noise(table, omega, information, last, fixed)
-    factors = learn_sizes(table, information, rotation, groups, noise.model.floor.white)
+    noise = learn_process_noise(table, omega, whitening.information, last.model, fixed)
+    factors = learn_sizes(table, whitening.information, whitening.rotation, groups, noise.model.floor.white)
     del table
-    directions = noise.directions.astype(np.float32)
-    readout, spanned = from_span @ directions, to_span @ directions
-    walks = smooth((column * white - slope) @ directions, weights, noise.steps, timeline.intervals, apart)
-    between = offset_readout(weights, apart)
-
-    def step(shapes: np.ndarray, present: np.ndarray) -> np.ndarray:
-        change = walks.means @ shapes.T
-        change[apart] += between @ present
-        return np.subtract(change, present, out=change)
-
-    change = step(directions, white)
-    slope += column * change
-    modes = walks.means[:, : noise.modes].astype(float)
-    energies, axes = np.linalg.eigh(modes.T * weights @ modes)
-    axes = axes / np.sqrt(floored(energies))
-    series, shapes = (modes @ axes).astype(np.float32), noise.shape_variance.sum(axis=0)
-    by_frame = floored(walks.by_frame + ratio(shapes.sum() * np.sum(series**2, axis=1), noise.modes))
-    reach = np.sum((walks.offsets[: noise.modes] @ axes) ** 2) + np.sum(
-        walks.offset_variances[: noise.modes] @ axes**2
+    white_directions = noise.directions.astype(np.float32)
+    process = DriftProcess(
+        readout=whitening.to_white @ white_directions,
+        directions=whitening.from_white @ white_directions,
+        steps=noise.steps,
+        sizes=last.sizes * np.sqrt(factors / factors[0]),
+        model=noise.model,
     )
 
-    def root(variances: np.ndarray) -> np.ndarray:
-        return to_span * np.sqrt(variances, dtype=np.float32)
+    weight_column = weights[:, None].astype(np.float32)
+    pulls = (weight_column * white - slope) @ white_directions
+    walks = smooth(pulls, weights, noise.steps, timeline.intervals, timeline.apart)
+    between_groups = offset_readout(weights, timeline.apart)
 
-    def follow(coefficients: np.ndarray) -> np.ndarray:
-        return (
-            smooth(column * coefficients @ readout, weights, noise.steps, timeline.intervals, apart).means
-            @ spanned.T
-        )
+    def change_of(present: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        change = walks.means @ directions.T
+        change[timeline.apart] += between_groups @ present
+        return np.subtract(change, present, out=change)
 
-    return WalkPosterior(
-        change=step(spanned, values),
-        prior_rise=-total(slope, change),
-        curvature=float(np.einsum("tk,tk->t", change, change) @ weights),
-        remaining=lambda: slope @ from_span.T,
-        follow=follow,
-        error_along=lambda amounts, shares: root(shares @ (1 / (1 + 1 / np.outer(amounts, information)))),
-        information=matrix - readout * np.minimum(walks.by_walk, 1) @ readout.T,
-        readout=readout,
-        directions=spanned,
-        steps=noise.steps,
-        variances=walks.by_walk,
-        series=series,
-        series_root=root(ratio(noise.sizes @ noise.shape_variance, noise.sizes.sum())),
-        shape_root=root(shapes / frames),
-        scale=(by_frame / np.average(by_frame, weights=weights)).astype(np.float32),
-        walk_share=float(ratio(walks.by_walk.sum(), walks.by_walk.sum() + shapes.sum() / frames)),
-        offset=Offset(
-            between,
-            spanned @ walks.offsets,
-            spanned * np.sqrt(walks.offset_variances),
-            root(ratio(reach * shapes, noise.modes)),
-        ),
-        sizes=sizes * np.sqrt(factors / factors[0]),
-        model=noise.model,
+    white_change = change_of(white, white_directions)
+    slope += weight_column * white_change
+    return DriftPosterior(
+        change=change_of(values, process.directions),
+        prior_rise=-total(slope, white_change),
+        curvature=float(row_squares(white_change) @ weights),
+        process=process,
+        _evidence=evidence,
+        _timeline=timeline,
+        _whitening=whitening,
+        _noise=noise,
+        _walks=walks,
+        _white_gradient_left=slope,
     )

@@ -7,21 +7,28 @@ from scipy.ndimage import median_filter
 from estimator_tf.compute.runtime import THREADS
 from estimator_tf.low_rank.numerics.walks import stiffness
 
-_SLOW = 32
-"""Functions that hold 98% of a walk's variance."""
-_UNEVEN, _MOST_STRETCHES, _NEARBY = 4.0, 256, 33
-"""A stretch ends at a gap, or a change of pace, by this factor against that many nearby frames."""
+_SLOW_FUNCTIONS = 32
+"""They hold 98% of a walk's variance."""
+_UNEVEN = 4.0
+"""An even stretch of frames ends at a gap, or a change of pace, by this factor."""
+_NEARBY_FRAMES = 33
+"""They set the pace."""
+_MOST_STRETCHES = 256
+_LEAST_WEIGHT = 1e-6
 
 
 class Timeline:
     def __init__(self, intervals: np.ndarray, apart: np.ndarray) -> None:
         """From the (T − 1,) times between frames, and the (T,) frames that form a group with a free level."""
-        self.intervals, self.apart = intervals, apart
-        pace = np.log(median_filter(intervals, _NEARBY, mode="nearest"))
-        breaks = np.maximum(np.log(intervals) - pace, np.abs(np.diff(pace, prepend=pace[0])))
+        self.intervals = intervals
+        self.apart = apart
+        pace = np.log(median_filter(intervals, _NEARBY_FRAMES, mode="nearest"))
+        gaps = np.log(intervals) - pace
+        pace_changes = np.abs(np.diff(pace, prepend=pace[0]))
+        breaks = np.maximum(gaps, pace_changes)
         breaks[np.diff(apart)] = np.inf
-        chosen = np.argsort(-breaks, kind="stable")[:_MOST_STRETCHES]
-        self._starts = np.r_[0, 1 + np.sort(chosen[breaks[chosen] > np.log(_UNEVEN)])]
+        largest = np.argsort(-breaks, kind="stable")[:_MOST_STRETCHES]
+        self._starts = np.r_[0, 1 + np.sort(largest[breaks[largest] > np.log(_UNEVEN)])]
 
     def spectrum(
         self, values: np.ndarray, slopes: np.ndarray, weights: np.ndarray
@@ -32,43 +39,64 @@ class Timeline:
         variance 1/ω in a row. The rows are the cosines of each even stretch, and the steps between the
         stretches' means.
         """
-        starts, time = self._starts, np.r_[0, np.cumsum(self.intervals)]
-        ends, masses = np.r_[starts[1:], len(weights)], np.add.reduceat(weights + 1e-6, starts)
-        tables, omegas, means, spans = [], [], [], time[ends - 1] - time[starts]
-        for first, end, mass, span in zip(starts, ends, masses, spans):
-            rows, weight = slice(first, end), mass / (end - first)
-            table = np.float32(np.sqrt(weight)) * values[rows]
-            table -= slopes[rows] / np.sqrt(weights[rows, None] + 1e-6, dtype=np.float32)
+        starts = self._starts
+        ends = np.r_[starts[1:], len(weights)]
+        time = np.r_[0, np.cumsum(self.intervals)]
+        durations = time[ends - 1] - time[starts]
+        weights = weights + _LEAST_WEIGHT
+        masses = np.add.reduceat(weights, starts)
+        tables = []
+        omegas = []
+        means = []
+        for start, end, mass, duration in zip(starts, ends, masses, durations):
+            count = end - start
+            mean_weight = mass / count
+            table = np.float32(np.sqrt(mean_weight)) * values[start:end]
+            table -= slopes[start:end] / np.sqrt(weights[start:end, None], dtype=np.float32)
             table = dct(table, axis=0, norm="ortho", overwrite_x=True, workers=THREADS)
             means.append(table[0])
             tables.append(table[1:])
-            omegas.append(stiffness(end - first) * (end - first - 1) / (weight * span or 1))
+            omegas.append(stiffness(count) * (count - 1) / (mean_weight * duration or 1))
         if len(starts) == 1:
             return tables[0], omegas[0]
-        middles, roots = time[starts] + spans / 2, np.sqrt(masses)
-        groups = np.equal.outer(self.apart[starts], np.unique(self.apart[starts])) * roots[:, None]
-        free = np.linalg.qr(groups, "complete")[0][:, groups.shape[1] :]
-        covariance = (np.minimum.outer(middles, middles) - np.diag(spans / 6)) * np.outer(roots, roots)
-        variances, axes = np.linalg.eigh(free.T @ covariance @ free)
-        tables.append(((free @ axes).T @ means).astype(np.float32))
-        order = np.argsort(omega := np.concatenate([*omegas, 1 / np.maximum(variances, 1e-12)]))
+        combinations, variances = self._between_stretches(time[starts], durations, masses)
+        tables.append((combinations.T @ means).astype(np.float32))
+        omega = np.concatenate([*omegas, 1 / np.maximum(variances, 1e-12)])
+        order = np.argsort(omega)
         return np.concatenate(tables)[order], omega[order]
+
+    def _between_stretches(
+        self, beginnings: np.ndarray, durations: np.ndarray, masses: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The independent combinations of the stretches' means, and a unit walk's variance along each."""
+        middles = beginnings + durations / 2
+        roots = np.sqrt(masses)
+        apart = self.apart[self._starts]
+        levels = np.equal.outer(apart, np.unique(apart)) * roots[:, None]
+        known = np.linalg.qr(levels, "complete")[0][:, levels.shape[1] :]
+        covariance = (np.minimum.outer(middles, middles) - np.diag(durations / 6)) * np.outer(roots, roots)
+        variances, axes = np.linalg.eigh(known.T @ covariance @ known)
+        return known @ axes, variances
 
     def slow_functions(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (T, R) that hold most of a walk, orthonormal under (T,) weights with a mean of 1, and their ω.
 
         They are found among the cosines of the time and of the information gathered. Even frames give cosines.
         """
-        frames, time = len(weights), np.r_[0.5, 0.5 + np.cumsum(self.intervals)]
-        orders = np.pi * np.arange(1, min(_SLOW, frames // 4) + 1)
-        clocks = (np.cumsum(weights) - weights / 2) / frames, time / (time[-1] + 0.5)
-        basis = np.hstack([np.cos(np.outer(clock, orders)) for clock in clocks])
+        frames = len(weights)
+        count = min(_SLOW_FUNCTIONS, frames // 4)
+        time = np.r_[0.5, 0.5 + np.cumsum(self.intervals)]
+        gathered = np.cumsum(weights) - weights / 2
+        clocks = (gathered / frames, time / (time[-1] + 0.5))
+        basis = np.hstack([np.cos(np.outer(clock, np.pi * np.arange(1, count + 1))) for clock in clocks])
         basis -= weights @ basis / frames
+
         steps = np.diff(basis, axis=0)
         costs, axes = np.linalg.eigh(steps.T / self.intervals @ steps)
-        axes = axes[:, costs > 1e-10 * costs[-1]] / np.sqrt(costs[costs > 1e-10 * costs[-1]])
-        variances, rotation = (
-            part[..., ::-1][..., : len(orders)]
-            for part in np.linalg.eigh(axes.T @ (basis.T * weights @ basis) @ axes)
-        )
-        return (basis @ (axes @ rotation / np.sqrt(variances))).astype(np.float32), 1 / variances
+        distinct = costs > 1e-10 * costs[-1]
+        axes = axes[:, distinct] / np.sqrt(costs[distinct])
+        variances, rotation = np.linalg.eigh(axes.T @ (basis.T * weights @ basis) @ axes)
+        variances = variances[::-1][:count]
+        rotation = rotation[:, ::-1][:, :count]
+        functions = basis @ (axes @ rotation / np.sqrt(variances))
+        return functions.astype(np.float32), 1 / variances

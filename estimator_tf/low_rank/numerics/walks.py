@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter1d
 from estimator_tf.compute.threads import in_threads
 from hcil_sim.core.scales import ratio
 
-_VALUES_AT_ONCE = 2**17
+_VALUES_AT_ONCE = 2**16
 
 
 def stiffness(frames: int) -> np.ndarray:
@@ -39,45 +39,70 @@ def smooth(
     Takes (T, k) e, (T,) w, the (k,) variances per unit of time, the (T − 1,) times between the frames, and the
     (T,) frames that are set apart from the others as a group of their own.
     """
-    frames, total, links = len(weights), weights.sum(), 1 / intervals
-    means, (by_walk, offsets, offset_variances) = np.empty_like(evidence), np.zeros((3, len(steps)))
-    share, width = weights @ apart / total, max(_VALUES_AT_ONCE // frames, 1)
-    size = np.sqrt(total * share * (1 - share))
-    contrast = ratio(apart - share, size)
+    frames = len(weights)
+    batch = max(_VALUES_AT_ONCE // frames, 1)
+    by_walk = np.ascontiguousarray(evidence.T)
 
-    def centred(rows: np.ndarray) -> np.ndarray:
-        return rows - (rows @ weights / total)[:, None] - np.outer(rows @ (weights * contrast), contrast)
+    def solve(start: int) -> Walks:
+        walks = slice(start, start + batch)
+        return _smooth_rows(by_walk[walks], weights, steps[walks], intervals, apart)
 
-    def solve(start: int) -> np.ndarray:
-        part = slice(start, start + width)
-        step, right = steps[part, None], evidence[:, part].T.astype(float, order="C")
-        diagonal = step * weights + np.r_[links, 0] + np.r_[0, links]
-        beside = np.tile(np.r_[-links, 0], len(step))[:-1]
-        forward, multipliers, _ = dpttrf(diagonal.ravel(), beside)
-        backward = dpttrf(diagonal.ravel()[::-1], beside[::-1])[0][::-1]
-        right -= np.outer(right.sum(axis=1), weights / total) + np.outer(right @ contrast, weights * contrast)
-        mean = dpttrs(forward, multipliers, (step * right).ravel())[0].reshape(-1, frames)
-        variances = step / ((forward + backward).reshape(-1, frames) - diagonal) - 1 / total
-        if size:  # The free level of the second group takes a term of rank one from the information.
-            response = dpttrs(forward, multipliers, (step * weights * contrast).ravel())[0].reshape(-1, frames)
-            left = np.maximum(1 - response @ (weights * contrast), 1e-12)
-            mean += response * (mean @ (weights * contrast) / left)[:, None]
-            variances += (response - contrast) ** 2 / left[:, None] - contrast**2
-            offsets[part], offset_variances[part] = mean @ (weights * contrast) / size, (1 / left - 1) / size**2
-        means[:, part], by_walk[part] = centred(mean).T, variances @ weights / total
-        return variances.sum(axis=0)
-
-    by_frame = sum(in_threads(solve, range(0, len(steps), width)), np.zeros(frames))
+    means = np.empty_like(by_walk)
+    by_frame = np.zeros(frames)
+    figures = np.zeros((3, len(steps)))
+    starts = range(0, len(steps), batch)
+    for start, found in zip(starts, in_threads(solve, starts), strict=True):
+        means[start : start + batch] = found.means.T
+        figures[:, start : start + batch] = found.by_walk, found.offsets, found.offset_variances
+        by_frame += found.by_frame
+    variances, offsets, offset_variances = figures
     return Walks(
-        means, np.maximum(by_walk, 0), np.maximum(by_frame, 0), offsets, np.maximum(offset_variances, 0)
+        means.T, np.maximum(variances, 0), np.maximum(by_frame, 0), offsets, np.maximum(offset_variances, 0)
     )
+
+
+def _smooth_rows(
+    evidence: np.ndarray, weights: np.ndarray, steps: np.ndarray, intervals: np.ndarray, apart: np.ndarray
+) -> Walks:
+    """`smooth` for (k, T) evidence. The walks are laid end to end, and solved as one."""
+    frames = len(weights)
+    total_weight = weights.sum()
+    share_apart = weights @ apart / total_weight
+    contrast_size = np.sqrt(total_weight * share_apart * (1 - share_apart))
+    contrast = ratio(apart - share_apart, contrast_size)
+    # The functions of time that are free, orthonormal under the weights.
+    levels = np.array([np.full(frames, total_weight**-0.5), contrast])
+
+    links = 1 / intervals
+    step = steps[:, None]
+    diagonal = (step * weights + (np.r_[links, 0] + np.r_[0, links])).ravel()
+    beside = np.tile(np.r_[-links, 0], len(steps))[:-1]
+    forward, multipliers, _ = dpttrf(diagonal, beside)
+    backward = dpttrf(diagonal[::-1], beside[::-1])[0][::-1]
+
+    def solve(right: np.ndarray) -> np.ndarray:
+        return np.asarray(dpttrs(forward, multipliers, (step * right).ravel())[0].reshape(-1, frames))
+
+    means = solve(evidence - evidence @ levels.T @ (weights * levels))
+    variances = step / (forward + backward - diagonal).reshape(-1, frames) - 1 / total_weight
+    offsets = offset_variances = np.zeros(len(steps))
+    if contrast_size:  # The free level of the second group takes a term of rank one from the information.
+        readout = weights * contrast
+        response = solve(readout)
+        unexplained = np.maximum(1 - response @ readout, 1e-12)
+        means += response * (means @ readout / unexplained)[:, None]
+        variances += (response - contrast) ** 2 / unexplained[:, None] - contrast**2
+        offsets = means @ readout / contrast_size
+        offset_variances = (1 / unexplained - 1) / contrast_size**2
+    means -= means @ (weights * levels).T @ levels
+    return Walks(means.T, variances @ weights / total_weight, variances.sum(axis=0), offsets, offset_variances)
 
 
 def offset_readout(weights: np.ndarray, apart: np.ndarray) -> np.ndarray:
     """(T,) from a series to its mean over the frames set apart, less that over the others."""
-    return np.asarray(
-        ratio(weights * apart, weights @ apart) - weights * ~apart / (weights @ ~apart), np.float32
-    )
+    over_apart = ratio(weights * apart, weights @ apart)
+    over_others = weights * ~apart / (weights @ ~apart)
+    return np.asarray(over_apart - over_others, np.float32)
 
 
 def slow_part(series: np.ndarray, weights: np.ndarray, frames: float) -> np.ndarray:

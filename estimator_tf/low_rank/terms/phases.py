@@ -6,26 +6,24 @@ cosines. Each of those is smooth over the actuators, but for a part that is each
 both are learned.
 """
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from estimator_tf.compute.threads import in_threads
 from estimator_tf.low_rank.data.observation import STRONG, Observation
-from estimator_tf.low_rank.model.state import State
-from estimator_tf.low_rank.numerics.linalg import total
-from estimator_tf.low_rank.terms.term import Findings, Light, Round, Step, Term, least_variance
+from estimator_tf.low_rank.field.pixels import PixelPosterior
+from estimator_tf.low_rank.model.light import LightPosterior
+from estimator_tf.low_rank.model.state import State, Step, plus_leading
+from estimator_tf.low_rank.numerics.kernels import Linear
+from estimator_tf.low_rank.numerics.linalg import between, conjugate_gradients, row_squares, square_root, total
+from estimator_tf.low_rank.terms.pieces import Pieces
+from estimator_tf.low_rank.terms.term import Findings, Round, Term
+from estimator_tf.record import Cause
 from hcil_sim.core.actuator_modes import mode_variances, smooth_modes
-from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.scales import floored, ratio
 from hcil_sim.core.significance import TO_CORRECT, threshold
 
-_PIECES, _PIECE_FRAMES = 96, (128, 1024)
-"""The phases are held for a piece of the run at a time."""
-_GROUP = 32
-"""Frames. The commands' slow part is the line through the means of such groups."""
 _TESTS = (0, 3, 12)
 """The rounds in which phases are looked for."""
 _WORTH = 0.05
@@ -41,171 +39,221 @@ _MOST_VARIANCE = 1.0
 """In rad². Past this a phase is no longer found from a start at zero."""
 
 
-class Phases(Term):
-    """R functions of time for A actuators, empty until they show. They act on the K" strongest coefficients."""
+class ActuatorPhases(NamedTuple):
+    """For R functions of time. All are empty until phases show."""
 
-    name, proportional = "phases", ("phase_field",)
+    amounts: np.ndarray = np.zeros((0, 0))
+    """(R, M + A) of the smooth modes, and then of each actuator's own part."""
+    precisions: np.ndarray = np.zeros((0, 0))
+    """(R, M + A) of their prior."""
+    field: np.ndarray = np.zeros((0, 0), np.float32)
+    """(T, K″) what they add to the strongest coefficients."""
+
+    def toward(self, other: "ActuatorPhases", length: float) -> "ActuatorPhases":
+        if not self.amounts.size:
+            return other._replace(amounts=length * other.amounts, field=length * other.field)
+        amounts = between(self.amounts, other.amounts, length)
+        return other._replace(amounts=amounts, field=between(self.field, other.field, length))
+
+
+class PhaseEvidence(NamedTuple):
+    pulls: np.ndarray
+    """(P, A) the cost's slopes by a complex factor on each actuator in each piece."""
+    information: np.ndarray
+    """(P, A) its curvatures."""
+
+
+class Phases(Term[ActuatorPhases]):
+    name = "phases"
 
     def __init__(self, observation: Observation) -> None:
         super().__init__(observation)
-        self.size, frames = int(np.sum(observation.drift_span.sizes > STRONG)), observation.history.frames
-        length = int(np.clip(frames // _PIECES, *_PIECE_FRAMES))
-        starts = np.arange(0, frames, length)
-        self._pieces = [slice(start, min(start + length, frames)) for start in starts]
-        cosines, weights = observation.slow[:, : len(starts) // 2], observation.weights
-        self._weights = np.add.reduceat(weights, starts)
-        functions = np.column_stack([np.ones(frames), np.sqrt(frames) * cosines]) * weights[:, None]
-        self._functions = np.add.reduceat(functions, starts) / self._weights[:, None]
-        """(P, R) in each piece, with a mean square of 1."""
+        self.size = int(np.sum(observation.drift_span.sizes > STRONG))
+        """K″."""
+        self.pieces = Pieces(observation)
 
     @cached_property
-    def _slow(self) -> tuple[np.ndarray, np.ndarray]:
-        """The (G,) middle frames of the groups, and their (G, A) mean commands."""
-        observation, means = self.observation, []
-        starts = np.arange(0, observation.history.frames, _GROUP)
-        weights = (observation.survey.seen > 0) + np.float32(1e-6)
-        for start in starts[::_GROUP]:
-            frames = slice(start, start + _GROUP**2)
-            commands, own = observation.commands(frames), weights[frames].astype(np.float32)
-            groups = (slice(first, first + _GROUP) for first in range(0, len(own), _GROUP))
-            means += [own[group] @ commands[group] / own[group].sum() for group in groups]
-        middles = np.add.reduceat(weights * np.arange(len(weights)), starts) / np.add.reduceat(weights, starts)
-        return middles, np.array(means)
+    def modes(self) -> np.ndarray:
+        """(M, A)."""
+        return smooth_modes(_as_complex(self.observation.span.response[: self.size]).T)
 
     @cached_property
-    def _smooth(self) -> tuple[np.ndarray, np.ndarray]:
-        """The (M, A) modes, and those times the cost's curvature by the phases, scaled to a trace of 1.
+    def _coupling(self) -> np.ndarray:
+        """(M, A) the modes times the cost's curvature by the phases, which is scaled to a trace of 1.
 
         A whitened dither moves neighbours against each other, so that curvature is far from diagonal.
         """
-        response, weights = self.observation.span.response[: self.size], self.observation.weights
-        pieces = self._pieces[:: -(-len(self._pieces) // _SAMPLED_PIECES)]
-        fast = np.concatenate([self._fast(p) * np.sqrt(weights[p, None], dtype=np.float32) for p in pieces])
-        modes, curvature = smooth_modes(_as_complex(response).T), (fast.T @ fast) * (response.T @ response)
-        return modes, modes @ curvature / floored(np.trace(curvature))
+        pieces = self.pieces
+        roots = np.sqrt(self.observation.frame_weights[:, None], dtype=np.float32)
+        sampled = range(0, len(pieces.frames), -(-len(pieces.frames) // _SAMPLED_PIECES))
+        fast = np.concatenate([pieces.fast(index) * roots[pieces.frames[index]] for index in sampled])
+        response = self.observation.span.response[: self.size]
+        curvature = (fast.T @ fast) * (response.T @ response)
+        return np.asarray(self.modes @ curvature / floored(np.trace(curvature)))
 
-    def _fast(self, piece: slice) -> np.ndarray:
-        """(t, A) commands less their slow part; zero in frames with no sample."""
-        (middles, means), frames = self._slow, np.arange(piece.start, piece.stop)
-        near = slice(max(piece.start // _GROUP - 1, 0), piece.stop // _GROUP + 2)
-        hats = [np.interp(frames, middles[near], unit) for unit in np.eye(len(means[near]))]
-        fast = np.array(hats, np.float32).T @ means[near]
-        np.subtract(self.observation.commands(piece), fast, out=fast)
-        fast[self.observation.survey.seen[piece] == 0] = 0
-        return fast
-
-    def _by_piece(self, work: Callable[[int, slice, np.ndarray], np.ndarray]) -> list[np.ndarray]:
-        _ = self._slow  # Made once, before the threads ask for it.
-        return list(in_threads(lambda item: work(*item, self._fast(item[1])), enumerate(self._pieces)))
+    def by_actuator(self, amounts: np.ndarray) -> np.ndarray:
+        """The (R, A) phases that (R, M + A) amounts make."""
+        smooth, own = np.split(amounts, [len(self.modes)], axis=1)
+        return np.asarray(smooth @ self.modes + own)
 
     def field(self, response: np.ndarray, phases: np.ndarray) -> np.ndarray:
-        """(T, K") what the (R, A) phases add to the coefficients, for a (K, A) response."""
-        stated, turns = _as_complex(response[: self.size]), np.expm1(1j * self._functions @ phases)
-        turns = turns.astype(np.complex64)
-        return np.concatenate(
-            self._by_piece(lambda index, _, fast: fast @ (stated * turns[index, :, None]).view(np.float32))
-        )
+        """(T, K″) what the (R, A) phases add to the coefficients, for a (K, A) response."""
+        columns = _as_complex(response[: self.size])
+        turns = np.expm1(1j * self.pieces.functions @ phases).astype(np.complex64)
 
-    def start(self, values: Bundle) -> tuple[Bundle, Any]:
-        none = np.zeros((0, 0))
-        return {"phases": none, "phase_modes": none, "phase_field": none.astype(np.float32)}, ()
+        def in_piece(index: int, fast: np.ndarray) -> np.ndarray:
+            return np.asarray(fast @ (columns * turns[index, :, None]).view(np.float32))
+
+        return np.concatenate(self.pieces.each(in_piece))
+
+    def start(self, state: State) -> State:
+        return self.holding(state, ActuatorPhases())
 
     def in_use(self, state: State) -> tuple[bool, ...]:
-        return (bool(state.values["phases"].size),)
+        return (bool(self.record(state).amounts.size),)
 
-    def moving_step(self, now: Round, step: Step) -> Step:
-        phases, field = now.state.values["phases"], now.state.values["phase_field"]
-        started = bool(phases.size)
-        if self._functions.shape[1] <= _TESTED or not (started or now.state.progress.rounds in _TESTS):
-            return step
-        response, gradient = now.problem.response(now.state)[: self.size], now.walks.remaining()[:, : self.size]
-        information = now.walks.information[: self.size, : self.size].astype(np.float32)
-        phases = phases if started else np.zeros((self._functions.shape[1], response.shape[1]))
-        pulls, known = self._evidence(response, gradient, information)
-        turns = np.exp(1j * self._functions @ phases)
-        least = least_variance(now, _WORTH) if self.observation.history.bands == 1 else 0
-        if not started and not self._show(-pulls.imag, known, least):
-            return step
-        modes = self._smooth[0]
-        amounts = now.state.values["phase_modes"] if started else np.zeros((len(phases), len(modes)))
-        values = np.c_[amounts, phases - amounts @ modes]
-        steps, precision = self._steps(values, self.slope(phases, pulls), known)
-        change = steps[:, : len(modes)] @ modes + steps[:, len(modes) :]
-        # Actuators that are dithered together share their evidence, and then this step is too long.
-        moved = self.field(response, phases + change) - (field if started else 0)
-        curvature = np.einsum("tk,tk->t", moved @ information, moved) @ self.observation.weights
-        # A shortened step leaves the field on a chord of the turn. Its way back to the arc is not charged.
-        excused = max(np.real(np.sum((turns - 1) * pulls)) - total(gradient, field), 0) if started else 0
-        promise = excused - total(gradient, moved) - np.sum(precision * values * steps)
-        length = np.clip(_RELAXED * ratio(promise, curvature + np.sum(precision * steps**2)), 0, 1)
-        steps, moved = length * steps, np.float32(length) * moved
-        rise = float(np.sum(precision * (values + steps) * steps) - length * excused)
-        changes = {
-            "phases": length * change,
-            "phase_modes": steps[:, : len(modes)],
-            "phase_field": moved,
-            "coefficients": self.observation.widened(moved),
-        }
-        return step.joined(changes, rise)
-
-    def _steps(self, values: np.ndarray, slope: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (R, M + A) steps of the modes' amounts and then of the own parts, and their prior's precision.
-
-        Takes their values, the cost's (R, A) slope, and its (P, A) curvature in each piece. The functions of
-        time are stepped together, since a piece with a dig's probes knows far more than the others.
-        """
-        (modes, coupling), products = self._smooth, self._functions.T * known.sum(axis=1) @ self._functions
-        (amounts, own), information = np.split(values, [len(modes)], axis=1), (coupling @ modes.T).astype(float)
-        pull, sizes, known = -slope @ modes.T, floored(np.diag(products)), self._functions.T**2 @ known
-        evidence = sizes[:, None] * amounts @ information + pull
-        stiffness = 1 / np.minimum(mode_variances(information, sizes, evidence), _MOST_VARIANCE)
-        matrix = np.kron(products, information)
-        matrix[np.diag_indices_from(matrix)] += stiffness.ravel()
-        smooth = np.linalg.solve(matrix, (pull - stiffness * amounts).ravel()).reshape(amounts.shape)
-        slope = slope + products @ smooth @ coupling
-        precision = np.ones_like(own) / _variances(known * own - slope, known)[:, None]
-        return np.c_[smooth, -(slope + precision * own) / (known + precision)], np.c_[stiffness, precision]
+    def log_prior(self, state: State) -> float:
+        record = self.record(state)
+        return -float(np.sum(record.precisions * record.amounts**2)) / 2
 
     def commanded(self, state: State, coefficients: np.ndarray) -> np.ndarray:
-        field = state.values["phase_field"]
-        return coefficients + self.observation.widened(field) if field.size else coefficients
+        field = self.record(state).field
+        return plus_leading(coefficients, field) if field.size else coefficients
 
-    def conclude(self, now: Round, light: Light) -> tuple[Light, Findings]:
-        """The gain loses what the phases leave out. R cosines miss 6/π²R of a walk, and noise as much."""
-        phases = now.state.values["phases"]
-        return light, Findings(
-            gain_variance=(6 / np.pi**2 * float(np.sum(phases**2)) / max(phases.size, 1)) ** 2
+    def after_pixels(self, pixels: PixelPosterior, target: State) -> State:
+        """Their field grows with the overall gain."""
+        record = self.record(target)
+        factor = np.float32(target.gains.overall / pixels.at.state.gains.overall)
+        return self.holding(target, record._replace(field=factor * record.field))
+
+    def moving_step(self, now: Round, step: Step) -> Step:
+        record = self.record(now.state)
+        functions = self.pieces.functions
+        started = bool(record.amounts.size)
+        if functions.shape[1] <= _TESTED or not (started or now.state.progress.rounds in _TESTS):
+            return step
+        response = now.problem.response(now.state)
+        gradient = now.drift.gradient_left(self.size)
+        information = now.drift.information[: self.size, : self.size]
+        evidence = self.evidence(response, gradient, information)
+        if not started:
+            least = now.least_variance(_WORTH) if self.observation.history.bands == 1 else 0
+            if not self._show(evidence, least):
+                return step
+            amounts = np.zeros((functions.shape[1], len(self.modes) + response.shape[1]))
+            record = ActuatorPhases(amounts, amounts, np.zeros_like(gradient))
+
+        phases = self.by_actuator(record.amounts)
+        change, precisions = self.newton_step(
+            record.amounts, self.slope(phases, evidence), evidence.information
         )
+        moved = self.field(response, phases + self.by_actuator(change)) - record.field
+        # A shortened step leaves the field on a chord of the turn. Its way back to the arc is not charged.
+        on_the_arc = np.real(np.sum(np.expm1(1j * functions @ phases) * evidence.pulls))
+        excused = max(on_the_arc - total(gradient, record.field), 0)
+        # Actuators that are dithered together share their evidence, and then the step is too long.
+        promise = excused - total(gradient, moved) - np.sum(precisions * record.amounts * change)
+        curvature = np.einsum("tk,tk->t", moved @ information, moved) @ self.observation.frame_weights
+        length = np.clip(_RELAXED * ratio(promise, curvature + np.sum(precisions * change**2)), 0, 1)
 
-    def slope(self, phases: np.ndarray, pulls: np.ndarray) -> np.ndarray:
-        """(R, A) the cost's by the phases, from those of `_evidence`."""
-        return -self._functions.T @ np.imag(np.exp(1j * self._functions @ phases) * pulls)
+        moved *= np.float32(length)
+        new = ActuatorPhases(record.amounts + length * change, precisions, record.field + moved)
+        prior_rise = length * (np.sum(precisions * new.amounts * change) - excused)
+        return step.then(self.holding(step.target.moved(control=moved), new), prior_rise)
 
-    def _evidence(
-        self, response: np.ndarray, gradient: np.ndarray, information: np.ndarray
+    def evidence(self, response: np.ndarray, gradient: np.ndarray, information: np.ndarray) -> PhaseEvidence:
+        """From the (K, A) response, the (T, K″) gradient, and the (K″, K″) information in a mean frame."""
+        columns = _as_complex(response[: self.size])
+
+        def pulls(index: int, fast: np.ndarray) -> np.ndarray:
+            by_column = (fast.T @ gradient[self.pieces.frames[index]]).view(np.complex64)
+            return np.asarray(np.einsum("ak,ak->a", by_column.conj(), columns))
+
+        return PhaseEvidence(np.array(self.pieces.each(pulls)), self._information(response, information))
+
+    @cached_property
+    def _command_squares(self) -> np.ndarray:
+        """(P, A) weighted sums of the fast commands' squares."""
+        weights = self.observation.frame_weights.astype(np.float32)
+        return np.array(self.pieces.each(lambda index, fast: weights[self.pieces.frames[index]] @ fast**2))
+
+    def _information(self, response: np.ndarray, information: np.ndarray) -> np.ndarray:
+        columns = _as_complex(response[: self.size])
+        both = [rows.view(np.float32) for rows in (columns, 1j * columns)]
+        per_command = np.mean([np.sum(rows @ information * rows, axis=1) for rows in both], axis=0, dtype=float)
+        return np.asarray(self._command_squares * np.maximum(per_command, 0))
+
+    def slope(self, phases: np.ndarray, evidence: PhaseEvidence) -> np.ndarray:
+        """(R, A) the cost's by the phases."""
+        functions = self.pieces.functions
+        return np.asarray(-functions.T @ np.imag(np.exp(1j * functions @ phases) * evidence.pulls))
+
+    def _curvatures(self, information: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The (R, R) and (M, M) factors of the smooth amounts' curvature, and the (R, A) one of the own parts."""
+        functions = self.pieces.functions
+        in_time = functions.T * information.sum(axis=1) @ functions
+        return in_time, (self._coupling @ self.modes.T).astype(float), functions.T**2 @ information
+
+    def newton_step(
+        self, amounts: np.ndarray, slope: np.ndarray, information: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The cost's (P, A) slopes by a complex factor on each actuator in each piece, and its curvatures."""
-        stated, weights = _as_complex(response), self.observation.weights.astype(np.float32)
+        """The (R, M + A) step of the amounts, and the precisions of the prior that it learns.
 
-        def sums(_: int, piece: slice, fast: np.ndarray) -> np.ndarray:
-            pull = (fast.T @ gradient[piece]).view(np.complex64)
-            return np.array(
-                [np.einsum("ak,ak->a", pull.conj(), stated), weights[piece] @ np.square(fast, out=fast)]
-            )
+        Takes the cost's (R, A) slope, and its (P, A) curvature in each piece. The functions of time are stepped
+        together, since a piece with a dig's probes knows far more than the others.
+        """
+        smooth, own = np.split(amounts, [len(self.modes)], axis=1)
+        in_time, in_space, own_curvature = self._curvatures(information)
+        pull = -slope @ self.modes.T
+        sizes = floored(np.diag(in_time))
+        variances = mode_variances(in_space, sizes, sizes[:, None] * smooth @ in_space + pull)
+        smooth_precisions = 1 / np.minimum(variances, _MOST_VARIANCE)
+        smooth_step = _solve_separable(in_time, in_space, smooth_precisions, pull - smooth_precisions * smooth)
 
-        pull, squares = np.array(self._by_piece(sums)).swapaxes(0, 1)
-        both = (rows.view(np.float32) for rows in (stated, 1j * stated))
-        each = np.mean([np.sum(rows @ information * rows, axis=1) for rows in both], axis=0, dtype=float)
-        return pull, squares.real * np.maximum(each, 0)
+        slope = slope + in_time @ smooth_step @ self._coupling
+        own_precisions = np.ones_like(own) / _own_variances(own_curvature * own - slope, own_curvature)[:, None]
+        own_step = -(slope + own_precisions * own) / (own_curvature + own_precisions)
+        return np.c_[smooth_step, own_step], np.c_[smooth_precisions, own_precisions]
 
-    def _show(self, slopes: np.ndarray, known: np.ndarray, least: float) -> bool:
+    def _show(self, evidence: PhaseEvidence, least: float) -> bool:
         """Odd and even pieces have independent noise, so only true phases make their evidence agree."""
-        functions = self._functions[:, : 1 + _TESTED]
-        odd, even = (functions[first::2].T @ slopes[first::2] for first in (0, 1))
-        expected = np.prod([functions[first::2].T ** 2 @ known[first::2] for first in (0, 1)], axis=0)
-        agreement = odd * even
-        clear = agreement.sum() > threshold(TO_CORRECT, len(_TESTS)) * np.linalg.norm(agreement)
-        return bool(clear and np.sum(agreement.sum(axis=1) / expected.sum(axis=1)) > least)
+        functions = self.pieces.functions[:, : 1 + _TESTED]
+        halves = (slice(0, None, 2), slice(1, None, 2))
+        agreement = np.prod([functions[half].T @ evidence.pulls[half].imag for half in halves], axis=0)
+        per_variance = np.prod([functions[half].T ** 2 @ evidence.information[half] for half in halves], axis=0)
+        if not agreement.sum() > threshold(TO_CORRECT, len(_TESTS)) * np.linalg.norm(agreement):
+            return False
+        return bool(np.sum(agreement.sum(axis=1) / per_variance.sum(axis=1)) > least)
+
+    def mean_error_roots(
+        self, precisions: np.ndarray, information: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of the phases' mean on the target: the smooth part's (A, M) root, and the own parts' (A,) errors."""
+        smooth_precisions, own_precisions = np.split(precisions, [len(self.modes)], axis=1)
+        in_time, in_space, own_curvature = self._curvatures(information)
+        means = self.pieces.target_means
+        readout = np.kron(means[:, None], np.eye(len(in_space)))
+        matrix = np.kron(in_time, in_space) + np.diag(smooth_precisions.ravel())
+        smooth_root = self.modes.T @ square_root(readout.T @ np.linalg.solve(matrix, readout))
+        return smooth_root, np.sqrt(means**2 @ (1 / (own_curvature + own_precisions)))
+
+    def conclude(self, now: Round, light: LightPosterior) -> tuple[LightPosterior, Findings]:
+        """An error of the phases moves the dither's light between the pixels, and β takes up the difference."""
+        record = self.record(now.state)
+        if not record.amounts.size:
+            return light, Findings()
+        response = now.problem.response(now.state)[: self.size]
+        information = self._information(response, now.drift.information[: self.size, : self.size])
+        smooth_root, own_errors = self.mean_error_roots(record.precisions, information)
+        turned = (1j * _as_complex(response)).view(np.float32).T
+        slopes = now.problem.fast_commands.intensity_slopes(response, turned)
+        errors = np.hstack([slopes @ smooth_root.astype(np.float32), slopes * own_errors.astype(np.float32)])
+        flux = self.observation.carriers.flux.astype(np.float32)
+        light = light.plus(Cause.INSTRUMENT, Linear(flux[:, None] * errors[:, None]))
+
+        # The gain loses what the phases leave out. R cosines miss 6/π²R of a walk, and noise as much.
+        mean_square = np.mean(row_squares(self.by_actuator(record.amounts))) / response.shape[1]
+        return light, Findings(gain_variance=float(6 / np.pi**2 * mean_square) ** 2)
 
 
 def _as_complex(response: np.ndarray) -> np.ndarray:
@@ -213,13 +261,30 @@ def _as_complex(response: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(response.T, np.float32).view(np.complex64)
 
 
-def _variances(evidence: np.ndarray, known: np.ndarray) -> np.ndarray:
+def _solve_separable(
+    rows: np.ndarray, columns: np.ndarray, diagonal: np.ndarray, right: np.ndarray
+) -> np.ndarray:
+    """The (R, M) X for which rows X columns + diagonal ∘ X = right. `rows` is nearly diagonal."""
+    blocks = np.diag(rows)[:, None, None] * columns + diagonal[:, None] * np.eye(len(columns))
+    inverses = np.linalg.inv(blocks)
+
+    def apply(flat: np.ndarray) -> np.ndarray:
+        values = flat.reshape(right.shape)
+        return np.ravel(rows @ values @ columns + diagonal * values)
+
+    def precondition(flat: np.ndarray) -> np.ndarray:
+        return np.ravel(inverses @ flat.reshape(*right.shape, 1))
+
+    return conjugate_gradients(apply, precondition, right.ravel(), 1e-8, right.size).reshape(right.shape)
+
+
+def _own_variances(evidence: np.ndarray, information: np.ndarray) -> np.ndarray:
     """(R,) the likeliest, from (R, A) information times estimate, and information: moments, then MacKay."""
-    power = floored(np.sum(known**2, axis=1))
+    power = floored(row_squares(information))
     least = np.sqrt(2 / power) / 100
-    variances = np.maximum(np.sum(evidence**2 - known, axis=1) / power, least)
+    variances = np.maximum(np.sum(evidence**2 - information, axis=1) / power, least)
     for _ in range(5):
-        left = 1 / (known + 1 / variances[:, None])
-        variances = ratio(np.sum((left * evidence) ** 2, axis=1), np.sum(left * known, axis=1))
+        posterior = 1 / (information + 1 / variances[:, None])
+        variances = ratio(row_squares(posterior * evidence), np.sum(posterior * information, axis=1))
         variances = np.clip(variances, np.minimum(least, _MOST_VARIANCE), _MOST_VARIANCE)
     return variances

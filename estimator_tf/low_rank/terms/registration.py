@@ -1,17 +1,17 @@
 """Each mirror's registration θ: its shift, its turn and its coupling, as linear maps R_m of its commands.
 
 A shift mostly turns the phase of each pixel's field, which no count shows. So the information on θ leaves that
-turn out, and a step of θ turns the static and the slow field along with the dither. `calibration` steps θ.
+turn out, and a step of θ turns the static and the slow field along with the dither. `mirrors` steps θ.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from estimator_tf.low_rank.terms.actuator_gains import ActuatorGains
-from hcil_sim.core.jacobian import expand, in_quadrature, project
+from estimator_tf.low_rank.data.observation import Observation
+from estimator_tf.low_rank.model.state import State
+from hcil_sim.core.jacobian import Span, expand, in_quadrature, project
 from hcil_sim.core.scales import ratio
 from hcil_sim.core.significance import TO_EXTEND, threshold
 
@@ -45,10 +45,11 @@ class Turns(NamedTuple):
 
 
 class Registration:
-    def __init__(self, gains: ActuatorGains) -> None:
-        self._gains = gains
-        self._span = gains.observation.span
-        self._mask = gains.observation.history.actuator_mask
+    def __init__(self, observation: Observation) -> None:
+        self._frames = observation.history.frames
+        self._span = observation.span
+        self._mask = observation.history.actuator_mask
+        self._turns: Turns | None = None
         self.errors = [] if self._mask is None else list(_mirror_errors(self._span.response, self._mask))
 
     def response(self, values: np.ndarray) -> np.ndarray:
@@ -58,59 +59,53 @@ class Registration:
             response[:, error.actuators] += np.float32(amount) * error.response
         return response
 
-    @cached_property
-    def turns(self) -> Turns:
-        fields, response = self._span.fields, self._span.response
-        bands, spread = fields.shape[1] // 2, self._gains.scatter @ response.T
-        covariance = response @ spread
-
-        def products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-            return np.einsum("nlk,nlk->nl", a, b).reshape(-1, 2, bands).sum(axis=1)
-
-        power = products(expand(fields, covariance), fields)
-        quadrature = in_quadrature(fields, np.ones(power.shape))
-        crosses = (expand(fields, error.response @ spread[error.actuators]) for error in self.errors)
-        phases = ratio([products(cross, quadrature) for cross in crosses], power)
-        maps = np.array([project(fields, in_quadrature(fields, each)) for each in phases])
-        inside = np.tensordot((maps @ covariance).astype(float), maps, ([1, 2], [1, 2]))
-        return Turns(
-            phases, maps, np.tensordot(phases * power.astype(float), phases, ([1, 2], [1, 2])) - inside
-        )
+    def turns(self, scatter: np.ndarray) -> Turns:
+        """For the fast commands' (A, A) scatter, which never changes."""
+        if self._turns is None:
+            self._turns = _turns(self._span, self.errors, scatter)
+        return self._turns
 
     def evidence(
         self,
+        state: State,
         gains: np.ndarray,
-        gain: float,
-        static: np.ndarray,
         response: np.ndarray,
-        pull: np.ndarray,
+        by_response: np.ndarray,
         information: np.ndarray,
+        scatter: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """θ's (m,) gradient, and its information with the (m, A) gains and (m, m) itself.
 
-        `gains` are the actuators' whole factors. The last three are those of `ActuatorGains.evidence`.
+        Takes the actuators' whole (A,) factors; the (K′, A) response before their own, and the cost's gradient
+        by it; the coefficients' information per frame; and the fast commands' scatter.
         """
-        size, fields, turns = len(information), self._span.fields, self.turns
-        changes, slope = -turns.maps[:, :size] @ self._span.response, []
+        size = len(information)
+        fields = self._span.fields
+        turns = self.turns(scatter)
+        changes = -turns.maps[:, :size] @ self._span.response
+        slope = []
         for error, change in zip(self.errors, changes):
-            change[:, error.actuators] += error.response[:size]
-            slope.append(np.vdot(error.response[:size] * gains[error.actuators], pull[:, error.actuators]))
+            own = error.actuators
+            change[:, own] += error.response[:size]
+            slope.append(np.vdot(error.response[:size] * gains[own], by_response[:, own]))
         changes *= gains
-        moved = (information @ change @ self._gains.scatter for change in changes)
-        cross, own = map(
-            np.array, zip(*((np.sum(response * m, axis=0), np.tensordot(changes, m)) for m in moved))
-        )
-        # The static field must stay in the span, and so resists the turn too.
-        static = np.stack([in_quadrature(static, phases) for phases in turns.phases], axis=-1)
-        static = (static - expand(fields, project(fields, static))).reshape(-1, len(changes))
-        usual = np.vdot(response, information @ response) / np.vdot(response, response)
-        frames = self._gains.observation.history.frames
-        return np.array(slope), cross, own + usual * (gain**2 * turns.outside + frames * static.T @ static)
+        with_gains = []
+        with_itself = []
+        for change in changes:
+            force = information @ change @ scatter
+            with_gains.append(np.sum(response * force, axis=0))
+            with_itself.append(np.tensordot(changes, force))
 
-    def shows(self, slope: np.ndarray, matrix: np.ndarray, looks: int) -> bool:
-        """By the normal approximation of χ²."""
-        square = slope @ np.linalg.solve(matrix + np.eye(len(slope)) / VARIANCE, slope)
-        return bool(square > len(slope) + 2 * threshold(TO_EXTEND, looks) * np.sqrt(len(slope)))
+        # The static field must stay in the span, and so resists the turn too.
+        turned = np.stack([in_quadrature(state.static.field, phases) for phases in turns.phases], axis=-1)
+        outside = (turned - expand(fields, project(fields, turned))).reshape(-1, len(changes))
+        outside_products = state.gains.overall**2 * turns.outside + self._frames * outside.T @ outside
+        usual_information = np.vdot(response, information @ response) / np.vdot(response, response)
+        return (
+            np.array(slope),
+            np.array(with_gains),
+            np.array(with_itself) + usual_information * outside_products,
+        )
 
     def figures(self, values: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (5, M) `FIGURES` and the root of their covariance, from θ and the root of its own."""
@@ -119,6 +114,32 @@ class Registration:
         for column, error in enumerate(self.errors):
             combine[:, error.mirror, column] = error.figures
         return combine @ values, combine @ root
+
+
+def shows(slope: np.ndarray, information: np.ndarray, looks: int) -> bool:
+    """Whether θ's gradient is significant, by the normal approximation of χ²."""
+    count = len(slope)
+    square = slope @ np.linalg.solve(information + np.eye(count) / VARIANCE, slope)
+    return bool(square > count + 2 * threshold(TO_EXTEND, looks) * np.sqrt(count))
+
+
+def _turns(span: Span, errors: list[MirrorError], scatter: np.ndarray) -> Turns:
+    fields = span.fields
+    with_commands = scatter @ span.response.T
+    covariance = span.response @ with_commands
+
+    def by_wavelength(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.einsum("nlk,nlk->nl", a, b).reshape(len(a), 2, -1).sum(axis=1)
+
+    power = by_wavelength(expand(fields, covariance), fields)
+    quadrature = in_quadrature(fields, np.ones(power.shape))
+    crosses = (expand(fields, error.response @ with_commands[error.actuators]) for error in errors)
+    phases = ratio([by_wavelength(cross, quadrature) for cross in crosses], power)
+    maps = np.array([project(fields, in_quadrature(fields, each)) for each in phases])
+    last_two = ([1, 2], [1, 2])
+    whole = np.tensordot(phases * power.astype(float), phases, last_two)
+    inside = np.tensordot((maps @ covariance).astype(float), maps, last_two)
+    return Turns(phases, maps, whole - inside)
 
 
 def _mirror_errors(response: np.ndarray, mask: np.ndarray) -> Iterator[MirrorError]:
@@ -131,10 +152,12 @@ def _mirror_errors(response: np.ndarray, mask: np.ndarray) -> Iterator[MirrorErr
     for mirror, (active, end) in enumerate(zip(mask, ends)):
         if not active.any():
             continue
-        own, (height, width) = slice(end - active.sum(), end), active.shape
+        own = slice(end - active.sum(), end)
+        height, width = active.shape
         maps = np.zeros((len(response), height, width), np.float32)
         maps[:, active] = response[:, own]
-        along_x, along_y = maps @ _derivative(width).T, _derivative(height) @ maps
+        along_x = maps @ _derivative(width).T
+        along_y = _derivative(height) @ maps
         y, x = np.indices(active.shape) - np.argwhere(active).mean(axis=0)[:, None, None]
         radius = max(np.hypot(x, y)[active].max(), 1)
         changes: list[tuple[np.ndarray, tuple[float, ...]]] = [
@@ -145,7 +168,10 @@ def _mirror_errors(response: np.ndarray, mask: np.ndarray) -> Iterator[MirrorErr
         padded = np.pad(maps, ((0, 0), (1, 1), (1, 1)))
         for dy, dx in _KERNEL:
             neighbour = padded[:, 1 + dy : 1 + dy + height, 1 + dx : 1 + dx + width]
-            changes.append((neighbour, (dx, dy, 0, (abs(dx) + abs(dy) == 1) / 4, dx == dy == 0)))
+            distance = abs(dx) + abs(dy)
+            coupling = 1 / 4 if distance == 1 else 0
+            gain = 1 if distance == 0 else 0
+            changes.append((neighbour, (dx, dy, 0, coupling, gain)))
         for change, figures in changes:
             yield MirrorError(own, change[:, active].astype(np.float32), np.array(figures, float), mirror)
 

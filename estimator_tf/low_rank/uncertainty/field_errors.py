@@ -9,92 +9,125 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from estimator_tf.low_rank.model.state import State
+from estimator_tf.low_rank.field.pixels import PixelPosterior
+from estimator_tf.low_rank.field.slow_drift import slow_products
+from estimator_tf.low_rank.inference.polish import Polished
+from estimator_tf.low_rank.model.light import LightPosterior
 from estimator_tf.low_rank.numerics.kernels import Beats, Linear, Squares, main_axes, square_covariance
-from estimator_tf.low_rank.numerics.linalg import matrix_function, times_triangle
-from estimator_tf.low_rank.terms.slow_drift import SlowDrift
-from estimator_tf.low_rank.terms.static import StaticField
-from estimator_tf.low_rank.terms.term import Light, Round
+from estimator_tf.low_rank.numerics.linalg import diagonals, row_squares, square_root, times_triangle
+from estimator_tf.low_rank.terms.term import Round
+from estimator_tf.low_rank.uncertainty.shrinkage import shrunk_starlight
 from estimator_tf.record import Cause
 from hcil_sim.core.jacobian import covariance_of, expand
 from hcil_sim.core.scales import ratio
 
 _SIGNS = 32
+"""Random series that stand in for the dither."""
 
 
-def fitted_light(now: Round, joint: Round, state: State) -> Light:
+def fitted_light(now: Round, polished: Polished) -> LightPosterior:
     """β's posterior, from a settled round and what `polish` makes of it."""
-    observation, pixels, star = now.problem.observation, joint.pixels, now.problem.observation.carriers.star
-    ((rows, columns),), slow = joint.parts(StaticField.name), joint.parts(SlowDrift.name)
-    on_target = star * ~observation.carriers.of_reference[:, None]
-    (shared, own), (forms, mixing) = pixels.free_errors(), _forms(star)
-    kept = (np.eye(rows.stop) - pixels.follows[:, rows, rows]).astype(np.float32)
-    static = times_triangle(kept @ pixels.parts[-1].fields, pixels.root[columns, columns])
-    squares, whole = _squares(static, star), covariance_of(static) + pixels.own_covariance[:, rows, rows]
-    del static
-    own += pixels.free_covariance + square_covariance(whole, forms[None], mixing) - squares.blocks()
-    moving, unseen = _slow_errors(now, joint)
-    starlight = np.diagonal(whole, 0, 1, 2) @ star.T + unseen @ on_target.T
-    light = Light(now.problem.passes.light(state) - starlight, own, (), np.zeros(len(own)), 0.0)
-    light = light.plus(Cause.STATIC_FIELD, Linear(shared[..., columns].copy()), squares)
-    slowest = (
-        Linear(shared[..., : columns.start].copy()),
-        _squares(moving / np.float32(len(slow) ** 0.25), on_target),
+    carriers = now.problem.observation.carriers
+    joint = polished.posterior
+    rows = joint.at.layout.static
+    columns = joint.static_columns
+    slow_count = joint.at.layout.slow_count
+
+    static_root = _static_root(joint)
+    static_covariance = covariance_of(static_root) + joint.blocks.own_covariance[:, rows, rows]
+    static_squares = _squares(static_root, carriers.star)
+    starlight = diagonals(static_covariance) + shrunk_starlight(polished, static_root)
+    del static_root
+    slow_root, slow_beyond_spread = _slow_errors(now, joint)
+    mean = polished.state.incoherent(carriers.star)
+    mean -= starlight @ carriers.star.T + slow_beyond_spread @ carriers.target_star.T
+
+    beats_root, own_beats = joint.schur.free_errors()
+    forms, mixing = _forms(carriers.star)
+    own_squares = square_covariance(static_covariance, forms[None], mixing) - static_squares.blocks()
+    light = LightPosterior(
+        mean=mean,
+        own=joint.blocks.free_covariance + own_beats + own_squares,
+        photons=now.pixels.blocks.free_covariance,
+        shared=(),
+        inferred=np.zeros(len(mean)),
+        instrumental=np.zeros(len(mean)),
     )
-    return light.plus(Cause.DRIFT, *slowest, *_beats(now, len(slow)))
+    light = light.plus(Cause.STATIC_FIELD, Linear(beats_root[..., columns].copy()), static_squares)
+    # The slow error is the sum of independent ones along each function, so its square varies less.
+    slow_squares = _squares(slow_root / np.float32(slow_count**0.25), carriers.target_star)
+    slow_beats = Linear(beats_root[..., : columns.start].copy())
+    return light.plus(Cause.DRIFT, slow_beats, slow_squares, *_beats(now, slow_count))
 
 
-def _slow_errors(now: Round, joint: Round) -> tuple[np.ndarray, np.ndarray]:
-    """The (N, 2L, K') root of the covariance of the slow drift's error in a mean frame of the target, and the
-    (N, 2L) part of its diagonal that P does not hold already.
+def _static_root(joint: PixelPosterior) -> np.ndarray:
+    """(N, 2L, K″) of the covariance of the static field's error that pixels share."""
+    rows = joint.at.layout.static
+    columns = joint.static_columns
+    left_by_remainder = (np.eye(rows.stop) - joint.blocks.follows[:, rows, rows]).astype(np.float32)
+    return times_triangle(left_by_remainder @ joint.schur.parts[-1].fields, joint.schur.root[columns, columns])
+
+
+def _slow_errors(now: Round, joint: PixelPosterior) -> tuple[np.ndarray, np.ndarray]:
+    """The (N, 2L, K′) root of the covariance of the slow drift's error in a mean frame of the target.
+
+    Also returns the (N, 2L) part of its diagonal that P does not hold already.
     """
-    (term,) = (each for each in joint.problem.terms if isinstance(each, SlowDrift))
-    roots = np.array([joint.pixels.root[columns] for _, columns in joint.parts(term.name)], np.float32)
-    roots = np.tensordot(matrix_function(term.products, _root).astype(np.float32), roots, 1)
-    fields = now.problem.observation.drift_span.fields
-    moving = expand(fields, matrix_function(np.sum(roots @ roots.swapaxes(1, 2), axis=0, dtype=float), _root))
-    amounts = term.variances(joint.state)[:, 0] / now.walks.sizes[0] ** 2
-    held = expand(fields, now.walks.error_along(amounts, np.diag(term.products)))
-    return moving, np.einsum("nak,nak->na", moving, moving) - np.einsum("nak,nak->na", held, held)
+    observation = now.problem.observation
+    fields = observation.drift_span.fields
+    products = slow_products(observation)
+    by_function = np.array([joint.schur.root[columns] for columns in joint.slow_columns], np.float32)
+    independent = np.tensordot(square_root(products).T.astype(np.float32), by_function, 1)
+    covariance = np.sum([root @ root.T for root in independent], axis=0, dtype=float)
+    slow_root = expand(fields, square_root(covariance))
 
-
-def _root(values: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.maximum(values, 0))
+    amounts = joint.at.state.drift.slow.variances[:, 0] / now.drift.process.sizes[0] ** 2
+    in_spread = expand(fields, now.drift.error_along(amounts, np.diag(products)))
+    return slow_root, row_squares(slow_root) - row_squares(in_spread)
 
 
 def _forms(star: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The (F, 2L, 2L) ways in which β's functions weigh the field's square, and their (J, F) amounts."""
-    left, sizes, weighings = np.linalg.svd(star, full_matrices=False)
-    kept = sizes > 1e-3 * sizes[0]
-    return weighings[kept, None] * np.eye(star.shape[1]), (left * sizes)[:, kept]
+    amounts, sizes, weighings = np.linalg.svd(star, full_matrices=False)
+    distinct = sizes > 1e-3 * sizes[0]
+    return weighings[distinct, None] * np.eye(star.shape[1]), (amounts * sizes)[:, distinct]
 
 
 def _squares(root: np.ndarray, star: np.ndarray) -> Squares:
     """Of a field with that (N, 2L, k) root, along each pixel's main axes."""
-    axes, (forms, mixing) = main_axes(covariance_of(root), 2), _forms(star)
-    return Squares(
-        axes @ root, (axes[:, None] @ forms @ axes[:, None].swapaxes(2, 3)).astype(np.float32), mixing
-    )
+    axes = main_axes(covariance_of(root), 2)
+    forms, mixing = _forms(star)
+    along_axes = axes[:, None] @ forms @ axes[:, None].swapaxes(2, 3)
+    return Squares(axes @ root, along_axes.astype(np.float32), mixing)
 
 
-def _beats(now: Round, count: int) -> Iterator[Beats]:
-    """Of the drift's errors beyond the `count` slowest functions.
+def _beats(now: Round, slow_count: int) -> Iterator[Beats]:
+    """Of the drift's errors beyond the slowest functions.
 
     The shapes' errors follow the modes. The walks' errors beat with the slow field along each further function,
     and with the dither anew in each frame, for which random signs stand in.
     """
-    observation, walks = now.problem.observation, now.walks
-    (done, rest), omega = np.split(observation.slow, [count], axis=1), observation.stiffness[count:]
-    series = walks.series - done @ (done.T * observation.weights @ walks.series)
+    observation = now.problem.observation
+    drift = now.drift
+    process = drift.process
+    polished_functions, further_functions = np.split(observation.slow_functions, [slow_count], axis=1)
+    omega = observation.stiffness[slow_count:]
+    series = drift.series - polished_functions @ (
+        polished_functions.T * observation.frame_weights @ drift.series
+    )
     signs = np.random.default_rng(0).choice([-1, 1], (len(series), _SIGNS)) * np.sqrt(
-        walks.scale[:, None] / _SIGNS
+        drift.scale[:, None] / _SIGNS
     )
-    slow = ratio(1 / omega @ (walks.steps / (walks.steps + omega[:, None])), np.sum(1 / omega))
-    roots = walks.series_root, walks.directions * np.sqrt(slow), walks.directions * np.sqrt(walks.variances)
-    forces = now.problem.passes.forces(now.state, np.hstack([series, rest, signs])) / np.float32(
-        now.at.dispersion
+    slow_variances = ratio(1 / omega @ (process.steps / (process.steps + omega[:, None])), np.sum(1 / omega))
+    roots = (
+        drift.series_root,
+        process.directions * np.sqrt(slow_variances),
+        process.directions * np.sqrt(drift.variances),
     )
-    patterns = np.einsum("njk,nkar->njar", now.pixels.free_covariance.astype(np.float32), forces, optimize=True)
+
+    forces = now.problem.passes.forces(now.state, np.hstack([series, further_functions, signs]))
+    to_light = (now.pixels.blocks.free_covariance / now.at.dispersion).astype(np.float32)
+    patterns = np.einsum("njk,nkar->njar", to_light, forces, optimize=True)
     for root, own in zip(roots, np.split(patterns, np.cumsum([series.shape[1], len(omega)]), axis=-1)):
         if root.size and own.size:
             fields = expand(observation.drift_span.fields, root)

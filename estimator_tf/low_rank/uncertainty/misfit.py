@@ -7,8 +7,9 @@ there than in its slowest changes, which do show. So their excess is granted to 
 import numpy as np
 from scipy.fft import dct
 
+from estimator_tf.low_rank.data.observation import Observation
+from estimator_tf.low_rank.model.light import LightPosterior
 from estimator_tf.low_rank.model.residuals import Residuals
-from estimator_tf.low_rank.terms.term import Light, Round
 from estimator_tf.record import Cause
 from hcil_sim.core.significance import TO_EXTEND, threshold
 
@@ -17,19 +18,20 @@ _MEDIAN_SCATTER = 2.33
 """The relative error of the median of n squared normals, times √n."""
 
 
-def with_misfit(now: Round, light: Light, residuals: Residuals) -> Light:
-    observation = now.problem.observation
-    table = residuals.stretches[:, observation.survey.usable]
-    if len(table) < 4 * _SLOWEST:
+def with_misfit(observation: Observation, light: LightPosterior, residuals: Residuals) -> LightPosterior:
+    stretches = residuals.stretches[:, observation.survey.usable]
+    if len(stretches) < 4 * _SLOWEST:
         return light
-    squares = dct(table, axis=0, norm="ortho") ** 2
+    squares = dct(stretches, axis=0, norm="ortho") ** 2
+    slowest = squares[1 : 1 + _SLOWEST]
+    fastest = squares[len(squares) // 2 :]
     # By medians, so that a few flickering pixels do not decide for all. The faster changes give the noise.
-    excess = np.median(squares[1 : 1 + _SLOWEST]) / np.median(squares[len(squares) // 2 :]) - 1
-    if not excess > (limit := threshold(TO_EXTEND) * _MEDIAN_SCATTER / np.sqrt(squares[:_SLOWEST].size)):
+    excess = np.median(slowest) / np.median(fastest) - 1
+    limit = threshold(TO_EXTEND) * _MEDIAN_SCATTER / np.sqrt(slowest.size)
+    if not excess > limit:
         return light
     excess -= limit**2 / excess  # So that σ does not jump where the excess becomes significant.
     flux = observation.carriers.flux
-    sizes = np.sqrt(excess * now.pixels.free_covariance[:, 0, 0]) / flux[0]
-    return light._replace(inferred=light.inferred + (flux[0] * sizes) ** 2).plus(
-        Cause.INSTRUMENT, observation.smooth_light(sizes, flux)
-    )
+    variances = excess * light.photons[:, 0, 0]
+    light = light._replace(inferred=light.inferred + variances)
+    return light.plus(Cause.INSTRUMENT, observation.smooth_light(np.sqrt(variances) / flux[0], flux))

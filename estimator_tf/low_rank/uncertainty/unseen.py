@@ -8,8 +8,9 @@ alone.
 
 import numpy as np
 
-from estimator_tf.low_rank.numerics.kernels import Linear, Squares
-from estimator_tf.low_rank.terms.term import Light, Round
+from estimator_tf.low_rank.data.observation import Observation
+from estimator_tf.low_rank.model.light import LightPosterior
+from estimator_tf.low_rank.numerics.kernels import Squares
 from estimator_tf.record import Cause
 from hcil_sim.core.scales import floored
 
@@ -18,26 +19,31 @@ _DARKER = (0.1, 0.6)
 _SCATTER = 1.3
 """The relative error of that spread among n normals, times √n."""
 _FACTORS = np.geomspace(1, 30, 50)
-_DRAWS, _SAMPLED = 20_000, 64
+_DRAWS = 20_000
+_SAMPLED = 64
+"""Pixels, by whose neighbourhoods the speckles are counted."""
 
 
-def with_unseen(now: Round, light: Light) -> Light:
-    observation, usable = now.problem.observation, now.problem.observation.survey.usable
+def with_unseen(observation: Observation, light: LightPosterior) -> LightPosterior:
     if observation.history.bands == 1:
         return light
-    beat, squares = (kernel for cause, kernel in light.shared if cause == Cause.STATIC_FIELD)
-    assert isinstance(beat, Linear) and isinstance(squares, Squares)
-    others = tuple(each for each in light.shared if each[0] != Cause.STATIC_FIELD)
-    rest, means = light.own + sum(kernel.blocks() for _, kernel in others), squares.means()
+    usable = observation.survey.usable
+    beat, squares = light.kernels(Cause.STATIC_FIELD)
+    assert isinstance(squares, Squares)
+    others = tuple((cause, kernel) for cause, kernel in light.shared if cause != Cause.STATIC_FIELD)
+    rest = light.own + sum(kernel.blocks() for _, kernel in others)
     variances = np.array([blocks[usable, 0, 0] for blocks in (rest, beat.blocks(), squares.blocks())])
-    chosen = np.linspace(0, len(usable) - 1, _SAMPLED).astype(int)
-    nearness = observation.smooth_light(np.ones(len(usable)), np.ones(1)).columns(chosen, 0 * chosen)
+    means = squares.means()
+
     sky = (light.mean[:, 0] - observation.history.dark_current)[usable]
-    factor = matching_factor(sky, means[usable, 0], variances, len(sky) * _SAMPLED / np.sum(nearness**2))
-    size = np.float32(np.sqrt(factor))
-    return light._replace(mean=light.mean - (factor - 1) * means, shared=others).plus(
-        Cause.STATIC_FIELD, Linear(size * beat.root), squares._replace(root=size * squares.root)
-    )
+    nearness = observation.nearness(np.linspace(0, len(usable) - 1, _SAMPLED).astype(int))
+    pixels_per_speckle = np.sum(nearness**2) / _SAMPLED
+    factor = matching_factor(sky, means[usable, 0], variances, len(sky) / pixels_per_speckle)
+    if factor == 1:
+        return light
+    factors = np.full(len(usable), factor)
+    light = light._replace(mean=light.mean - (factor - 1) * means, shared=others)
+    return light.plus(Cause.STATIC_FIELD, beat.scaled(np.sqrt(factors)), squares.scaled(factors))
 
 
 def matching_factor(sky: np.ndarray, means: np.ndarray, variances: np.ndarray, speckles: float) -> float:
@@ -46,19 +52,25 @@ def matching_factor(sky: np.ndarray, means: np.ndarray, variances: np.ndarray, s
     The (n,) means of the error's square are off the map already. The (3, n) variances are those of all other
     errors, of the error's beat, and of its square, which has a gamma distribution.
     """
-    generator, pixels = np.random.default_rng(0), np.arange(_DRAWS) % len(sky)
-    errors, shapes = np.sqrt(variances.sum(axis=0)), floored(means**2 / floored(variances[2]))[pixels]
-    normals, gammas = generator.standard_normal(_DRAWS), generator.gamma(shapes, 1 / shapes)
+    of_others, of_beat, of_square = variances
+    errors = np.sqrt(variances.sum(axis=0))
+    generator = np.random.default_rng(0)
+    pixels = np.arange(_DRAWS) % len(sky)
+    shapes = floored(means**2 / floored(of_square))[pixels]
+    normals = generator.standard_normal(_DRAWS)
+    gammas = generator.gamma(shapes, 1 / shapes)
 
     def spread(values: np.ndarray, units: np.ndarray) -> float:
         return float(np.ptp(np.quantile((values - np.median(values)) / units, _DARKER)))
 
     def expected(factor: float) -> float:
-        noise = np.sqrt(variances[0] + factor * variances[1])[pixels] * normals
+        noise = np.sqrt(of_others + factor * of_beat)[pixels] * normals
         return spread(noise + means[pixels] * (factor * gammas - 1), errors[pixels])
 
     spreads = np.maximum.accumulate([expected(factor) for factor in _FACTORS])
-    excess, limit = spread(sky, errors) / spreads[0] - 1, _SCATTER / np.sqrt(speckles)
-    # An excess within its own error is not worth the noise that it would add.
-    excess = excess - limit**2 / excess if excess > limit else 0
-    return float(np.interp((1 + excess) * spreads[0], spreads, _FACTORS)) if excess else 1.0
+    excess = spread(sky, errors) / spreads[0] - 1
+    limit = _SCATTER / np.sqrt(speckles)
+    if not excess > limit:  # An excess within its own error is not worth the noise that it would add.
+        return 1.0
+    excess -= limit**2 / excess
+    return float(np.interp((1 + excess) * spreads[0], spreads, _FACTORS))

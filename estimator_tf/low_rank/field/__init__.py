@@ -1,0 +1,1 @@
+"""The static field and the drift: their priors, and their steps."""
