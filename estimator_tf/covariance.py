@@ -2,7 +2,9 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import cholesky
+from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dtrtri
 
 _DENSE = 0.03
 
@@ -13,12 +15,12 @@ class Precision:
     def __init__(self, blocks: np.ndarray, root: np.ndarray) -> None:
         """From the blocks' (N, V, V) inverses, which may be singular, and the (N V, k) root of the rest."""
         self.blocks = block_diagonal(blocks)
-        self._shared = weighed = self.blocks @ root.astype(float)
+        self._shared = self.blocks @ root.astype(float)
         if root.size:
-            lower = cholesky(np.eye(root.shape[1]) + root.T @ weighed, lower=True, check_finite=False)
-            self._shared = np.ascontiguousarray(
-                solve_triangular(lower, weighed.T, lower=True, check_finite=False).T
-            )
+            values, vectors = np.linalg.eigh(blocks)
+            whitened = block_diagonal(np.sqrt(np.maximum(values, 0))[..., None] * vectors.swapaxes(1, 2)) @ root
+            upper = cholesky(np.eye(root.shape[1]) + whitened.T @ whitened, check_finite=False)
+            self._shared = dtrmm(1.0, dtrtri(upper)[0], self._shared.T, trans_a=True, overwrite_b=True).T
         self.diagonal = np.maximum(
             self.blocks.diagonal() - np.einsum("ik,ik->i", self._shared, self._shared), 0
         )

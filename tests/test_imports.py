@@ -11,6 +11,7 @@ LOW_RANK = (
     "numerics",
     "data",
     "model",
+    "field",
     "terms.term",
     "terms",
     "inference",

@@ -27,7 +27,7 @@ class Expansions:
             return None
         held, product = self._kept.pop(index, (None, None))
         with np.errstate(all="ignore"):
-            factors = None if held is None else _factors(coefficients - held, np.linalg.norm(coefficients))
+            factors = None if held is None else _factors(coefficients, held)
             if held is None or product is None or factors is None:
                 held = coefficients
                 product = np.matmul(rows, coefficients.T, out=product)
@@ -39,8 +39,10 @@ class Expansions:
         return product.reshape(*fields.shape[:2], -1)
 
 
-def _factors(change: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """A (t, K) change as (t, r) times (r, K), if a low rank holds it to the rounding of values of that norm."""
+def _factors(coefficients: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Their (t, K) difference as (t, r) times (r, K), if a low rank holds it to their rounding."""
+    change = coefficients - held
+    scale = np.linalg.norm(coefficients)
     size = np.linalg.norm(change)
     if size <= _ROUNDING * scale:
         return change[:, :0], change[:0]

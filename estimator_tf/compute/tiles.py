@@ -10,7 +10,7 @@ from estimator_tf.compute.arrays import on_device
 from estimator_tf.compute.runtime import named_device
 
 _TILE_VALUES = 2**18
-"""Of the field. Few enough to stay in the processor's cache, and enough that threads seldom wait for the interpreter."""
+"""Of the field. They stay in the processor's cache, and yet threads seldom wait for the interpreter."""
 
 
 @dataclass(frozen=True)

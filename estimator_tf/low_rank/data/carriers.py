@@ -57,6 +57,12 @@ class Carriers(NamedTuple):
         return np.where(self.of_reference[:, None], 0, self.star)
 
     @property
+    def reported(self) -> int:
+        """How many of the first functions the result needs: the views, and the colours that its filters show."""
+        shown = np.abs(np.nan_to_num(self.filtered)).max(axis=(0, 1)) > _RESOLVED
+        return max(int(np.flatnonzero(shown).max(initial=0)) + 1, self.views)
+
+    @property
     def flux(self) -> np.ndarray:
         """(J,) the star's flux over the whole band."""
         return self.star.mean(axis=1)

@@ -1,4 +1,4 @@
-"""The commands less their recent mean. Only these can calibrate the mirrors, since the drift mimics the rest."""
+"""The commands less their recent mean. Only these calibrate the mirrors, since the drift mimics the rest."""
 
 from collections.abc import Iterator
 from functools import cached_property

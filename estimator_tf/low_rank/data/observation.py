@@ -71,9 +71,9 @@ class Observation:
         """(T, R) ψ, and each one's ω."""
 
         control = self.centred(control)
-        self.span = self.whole_span.leading(self._needed_dimensions(control))
+        self.span = _leading(self.whole_span, self._needed_dimensions(control))
         """The K dimensions of the moving field."""
-        self.drift_span = self.span.leading(_MOST_DRIFT_DIMENSIONS)
+        self.drift_span = _leading(self.span, _MOST_DRIFT_DIMENSIONS)
         """The K′ in which the drift is fitted."""
         self.control = np.ascontiguousarray(control[:, : len(self.span.sizes)])
         """(T, K) of the commands, less their mean."""
@@ -205,6 +205,11 @@ class Observation:
         noise = np.sqrt(np.median(survey.level[survey.usable]) / starlight)
         pairs = int(np.sum(left_out[1::2] > _NEGLIGIBLE * noise * history.pixels))
         return 2 * max(pairs, 1)
+
+
+def _leading(span: Span, count: int) -> Span:
+    """It shares the span's memory."""
+    return Span(span.fields[..., :count], span.sizes[:count], span.response[:count])
 
 
 def _frame_blocks(history: History) -> list[slice]:

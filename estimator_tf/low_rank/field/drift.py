@@ -14,6 +14,7 @@ from estimator_tf.low_rank.field.slow_drift import slow_functions
 from estimator_tf.low_rank.model.measured import Measured
 from estimator_tf.low_rank.model.state import Drift, OwnWalk, SlowDrift, Spread, Step
 from estimator_tf.low_rank.numerics.complement import weighted_squares
+from estimator_tf.low_rank.numerics.damping import Stride
 from estimator_tf.low_rank.numerics.kept import Kept
 from estimator_tf.low_rank.numerics.linalg import lower_root, times_triangle
 from estimator_tf.low_rank.numerics.process_noise import NoiseModel
@@ -57,6 +58,7 @@ def first_drift(observation: Observation) -> Drift:
         offset.first_offset(observation),
         OwnWalk(np.zeros(own_shape, np.float32), 0.0),
         SlowDrift(no_functions, no_functions, np.ones(len(sizes))),
+        Stride.none(*coefficients.shape),
     )
 
 
@@ -126,6 +128,7 @@ def smooth_drift(observation: Observation, at: Measured) -> tuple[DriftPosterior
         evidence,
         observation.timeline,
         state.drift.process,
+        state.drift.stride,
         groups=octaves(span.sizes),
         fixed=state.progress.steady_rounds >= _STEADY_TO_FIX,
     )
@@ -139,7 +142,7 @@ def drift_step(observation: Observation, at: Measured, posterior: DriftPosterior
         posterior.covariance[None], partial(_pixel_covariances, observation.drift_span.fields), _SPREAD_MOVED
     )
     drift = state.drift._replace(
-        coefficients=state.drift.coefficients + posterior.change, process=posterior.process
+        coefficients=state.drift.coefficients + posterior.change, process=posterior.process, stride=posterior.stride
     )
     if at.layout.has_offset:
         drift = drift._replace(offset=offset.predicted_anew(state, posterior))

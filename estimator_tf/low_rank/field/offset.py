@@ -14,6 +14,7 @@ from estimator_tf.low_rank.numerics.linalg import lower_root
 from estimator_tf.low_rank.numerics.smoother import DriftPosterior
 
 _LARGEST_CHANGE = 10.0
+_DRAWS = 32
 
 
 def first_offset(observation: Observation) -> ReferenceOffset:
@@ -47,10 +48,13 @@ def learned_prior(prior: OffsetPrior, root: np.ndarray, amounts: np.ndarray, err
     """
     if not prior.shape_root.any():
         return prior
-    # How much of each amount is the shapes', in units of their prior.
-    shares = solve_triangular(root, np.float32(np.sqrt(prior.factor)) * prior.shape_root, lower=True)
-    squares = np.sum((amounts @ shares) ** 2)
-    freedom = np.sum(shares**2, dtype=float) - np.sum((shares.T @ errors) ** 2, dtype=float)
+    shape_root = np.float32(np.sqrt(prior.factor)) * prior.shape_root
+    shape_amounts = solve_triangular(root, amounts.astype(np.float32), lower=True, trans="T") @ shape_root
+    # The freedom is a trace, which draws of the shapes' part measure.
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (shape_root.shape[1], _DRAWS))
+    draws = solve_triangular(root, shape_root @ signs, lower=True)
+    freedom = (np.sum(draws**2, dtype=float) - np.sum((draws.T @ errors) ** 2, dtype=float)) / _DRAWS
+    squares = np.sum(shape_amounts**2, dtype=float)
     change = np.clip((squares + 1) / (max(freedom, 0) + 1), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
     return prior._replace(factor=max(prior.factor * float(change), 1.0))
 

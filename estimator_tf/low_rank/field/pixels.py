@@ -24,7 +24,7 @@ from hcil_sim.core.jacobian import expand
 _GAIN_STEP = (-0.3, 0.4)
 _GAIN_DAMPING_VARIANCE = 0.25
 """The overall gain has no prior. These two keep its relative step within the range of its linear model."""
-_INFORMATION_MOVED = 0.1
+_INFORMATION_MOVED = 0.25
 """In a pixel. Steps are exact whatever this is. The priors' learning and the errors see a sum over many."""
 _LEARNING_FROM = 2
 """The round. Before it the drift is too poorly known."""

@@ -22,7 +22,7 @@ _GROUPS = 10
 _SMALLEST_GROUP = 12
 _NEW = 0.01
 """A column with a smaller share outside the span would only compete with it, and slow the learning."""
-_CHANGES = (1 / 4, 4.0)
+_CHANGES = (1 / 16, 4.0)
 """The range of the factor on a variance in one round."""
 _MOST_HASTE = 2.0
 _FALL_PER_POWER = 0.1

@@ -43,7 +43,7 @@ def iterate(problem: Problem, at: Measured) -> Measured:
 
 
 def _step_pixels(problem: Problem, posterior: PixelPosterior) -> Taken:
-    """The pixels get new weights on the way. Once the fit is steady, the step leaves the Fisher matrix as it is."""
+    """The pixels get new weights on the way. Once the fit is steady, the Fisher matrix stays as it is."""
     at = posterior.at
     weights = pixel_weights(problem.observation, at)
     fisher = at.reweighed(weights).fisher if at.state.progress.steady_rounds else None

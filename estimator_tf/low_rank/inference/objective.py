@@ -2,9 +2,9 @@
 
     J = Σ_pixels w Σ_frames ⟨−log p(y | μ)⟩ / χ²  −  Σ log prior
 
-⟨⟩ averages over the field's uncertainty P. A pixel's weight w, and the dispersion χ², are 1 unless the residuals
-are too large for the detector's noise. They, P and the priors' variances are learned between the steps, and a
-step holds them fixed.
+⟨⟩ averages over the field's uncertainty P. A pixel's weight w, and the dispersion χ², are 1 unless the
+residuals are too large for the detector's noise. They, P and the priors' variances are learned between the
+steps, and a step holds them fixed.
 """
 
 import numpy as np

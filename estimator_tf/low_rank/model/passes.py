@@ -238,8 +238,9 @@ class Passes:
         if fisher is None:
             fisher = np.zeros((pixels, layout.size, layout.size))
             for size, part in fishers.items():
-                fisher[:, *np.ix_(self._rows(size), self._rows(size))] += part
-        return Measured(state, layout, PixelSums(*scalars, gradient), frame_misfit, fisher, slopes)
+                rows = self._rows(size)
+                fisher[:, rows[:, None], rows] += part
+        return Measured(state, layout, PixelSums._make([*scalars, gradient]), frame_misfit, fisher, slopes)
 
     def _rows(self, count: int) -> np.ndarray:
         """The layout's rows for a block that has so many. Only one with the reference star has them all."""

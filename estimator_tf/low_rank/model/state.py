@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimator_tf.low_rank.data.observation import Excluded
+from estimator_tf.low_rank.numerics.damping import Stride
 from estimator_tf.low_rank.numerics.kept import Kept
 from estimator_tf.low_rank.numerics.linalg import between, diagonals, traces
 from estimator_tf.low_rank.numerics.smoother import DriftProcess
@@ -80,6 +81,7 @@ class Drift(NamedTuple):
     offset: ReferenceOffset
     own_walk: OwnWalk
     slow: SlowDrift
+    stride: Stride
 
     def toward(self, other: "Drift", length: float) -> "Drift":
         return Drift(
@@ -88,6 +90,7 @@ class Drift(NamedTuple):
             other.offset._replace(deviation=between(self.offset.deviation, other.offset.deviation, length)),
             other.own_walk._replace(amounts=between(self.own_walk.amounts, other.own_walk.amounts, length)),
             other.slow._replace(amounts=between(self.slow.amounts, other.slow.amounts, length)),
+            other.stride if other.stride is self.stride else other.stride.shortened(length),
         )
 
     def scaled(self, factor: float) -> "Drift":

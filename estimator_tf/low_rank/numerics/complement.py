@@ -1,4 +1,4 @@
-"""The information on the unknowns that blocks share, and its triangular factor. This is the fit's dense work."""
+"""The information on the unknowns that blocks share, and its triangular factor."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -55,7 +55,7 @@ def gram_matrix(parts: Sequence[Shared], information: np.ndarray, dtype: type = 
     for part, own in zip(parts, columns):
         gram[own, own] = weighted_squares(part.fields, information[:, part.rows, part.rows], dtype)
     for (first, rows), (second, others) in combinations(zip(parts, columns), 2):
-        coupling = information[:, first.rows, second.rows].astype(dtype)
+        coupling: np.ndarray = information[:, first.rows, second.rows].astype(dtype)
         gram[rows, others] = _weighted_products(first.fields, coupling, second.fields)
         gram[others, rows] = gram[rows, others].T
     return gram
@@ -63,7 +63,7 @@ def gram_matrix(parts: Sequence[Shared], information: np.ndarray, dtype: type = 
 
 def weighted_squares(fields: np.ndarray, weights: np.ndarray, dtype: type = np.float32) -> np.ndarray:
     """(k, k) Σ_blocks Sᵗ W S, for (N, d, k) fields and (N, d, d) positive semi-definite weights."""
-    roots = square_root(weights).swapaxes(1, 2).astype(dtype)
+    roots: np.ndarray = square_root(weights).swapaxes(1, 2).astype(dtype)
     squares: np.ndarray = np.zeros((fields.shape[-1], fields.shape[-1]), dtype)
     for blocks in _batches(fields):
         weighted = _as_rows(roots[blocks] @ fields[blocks])

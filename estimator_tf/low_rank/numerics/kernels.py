@@ -99,7 +99,7 @@ def square_covariance(covariance: np.ndarray, forms: np.ndarray, mixing: np.ndar
 
 
 def main_axes(matrices: np.ndarray, power: int = 1) -> np.ndarray:
-    """(N, d′, d) leading eigenvectors of (N, d, d) matrices, enough for most of that power of the eigenvalues."""
+    """(N, d′, d) the eigenvectors of (N, d, d) matrices that hold most of that power of the eigenvalues."""
     values, vectors = np.linalg.eigh(matrices)
     held = np.cumsum(np.sum(np.maximum(values[:, ::-1], 0) ** power, axis=0))
     count = 1 + int(np.sum(held < _KEPT * held[-1]))

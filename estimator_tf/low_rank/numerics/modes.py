@@ -41,14 +41,14 @@ class _Search(NamedTuple):
     """By how much each singular value passes what unit noise in the rest of the table gives."""
 
     @property
-    def count(self) -> int:
+    def found(self) -> int:
         return int(np.argmin(np.append(self.margins, 0) > 0))
 
 
 def find_modes(
     table: np.ndarray, information: np.ndarray, omega: np.ndarray, floor: Floor, fixed: tuple[int, int] | None
 ) -> Modes:
-    """Their shapes are shrunk toward the prior of a step of the actuators. `fixed` is their number and depth."""
+    """Their shapes are shrunk toward those of actuators' steps. `fixed` is their number and depth."""
     informative = ~(information < _INFORMATIVE * information.max())
 
     def search(depth: int) -> _Search:
@@ -59,8 +59,8 @@ def find_modes(
         count = min(fixed[0], len(best.margins))
     else:
         searches = map(search, sorted({min(depth, len(table)) for depth in _DEPTHS}))
-        best = max(searches, key=lambda each: (each.count, each.margins[each.count - 1]))
-        count = best.count
+        best = max(searches, key=lambda each: (each.found, each.margins[each.found - 1]))
+        count = best.found
     series = _left_vectors(best, count)
     rows = best.row_variances
     omega = omega[: len(series)]

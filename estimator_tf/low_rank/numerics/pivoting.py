@@ -27,15 +27,27 @@ def low_rank_root(
     """
     noise = noise[:, :outputs]
     blocks = np.zeros((*noise.shape, outputs))
+    variances = np.zeros(noise.size)
+    shared = []
     for kernel in kernels:
-        blocks += kernel.blocks()[:, :outputs, :outputs]
+        own = kernel.blocks()[:, :outputs, :outputs]
+        blocks += own
+        relative = (diagonals(own) / noise).ravel().clip(0)
+        if not _negligible(relative):
+            variances += relative
+            shared.append(kernel)
     scale = (noise.ravel() ** -0.5).astype(np.float32)
-    root = _pivoted_root(kernels, outputs, scale, (diagonals(blocks) / noise).ravel().clip(0))
+    root = _pivoted_root(shared, outputs, scale, variances)
 
     strengths, axes = np.linalg.eigh((root.T @ root).astype(float))
     axes = axes[:, strengths > _NEGLIGIBLE].astype(np.float32)
     root = (root @ axes / scale[:, None]).reshape(*noise.shape, axes.shape[1])
     return root, matrix_function(blocks - covariance_of(root), lambda values: np.maximum(values, 0))
+
+
+def _negligible(variances: np.ndarray) -> bool:
+    """Relative to the noise. A pattern spreads over some ten pixels."""
+    return bool(variances.mean() < _NEGLIGIBLE / 10 and variances.max() < _NEGLIGIBLE)
 
 
 def _pivoted_root(kernels: Sequence[Kernel], outputs: int, scale: np.ndarray, left: np.ndarray) -> np.ndarray:
@@ -45,9 +57,9 @@ def _pivoted_root(kernels: Sequence[Kernel], outputs: int, scale: np.ndarray, le
     root = np.empty((most + _PIVOTS, len(left)), np.float32).T
     rank = 0
     for _ in range(-(-most // _PIVOTS) + _SPARE_DRAWS):
-        if rank >= most or (left.mean() < _NEGLIGIBLE / 10 and left.max() < _NEGLIGIBLE):
+        if rank >= most or _negligible(left):
             break
-        count = min(_PIVOTS, np.count_nonzero(left))
+        count = min(_PIVOTS, int(np.count_nonzero(left)))
         chosen = generator.choice(len(left), count, replace=False, p=left / left.sum())
         columns = np.zeros((len(left), count), np.float32)
         for kernel in kernels:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimator_tf.low_rank.numerics.damping import Stride, next_damping
 from estimator_tf.low_rank.numerics.linalg import row_squares, total
 from estimator_tf.low_rank.numerics.process_noise import (
     NoiseModel,
@@ -18,7 +19,7 @@ from estimator_tf.low_rank.numerics.process_noise import (
     learn_sizes,
 )
 from estimator_tf.low_rank.numerics.timeline import Timeline
-from estimator_tf.low_rank.numerics.walks import Walks, offset_readout, smooth
+from estimator_tf.low_rank.numerics.walks import Walks, offset_readout, smooth, without_levels
 from hcil_sim.core.scales import floored, ratio
 
 
@@ -87,8 +88,8 @@ class _Whitening(NamedTuple):
 class DriftPosterior:
     """Only the change is needed in every round. The rest is worked out when it is asked for."""
 
-    change: np.ndarray
-    """(T, K) from the present coefficients to their mean. It leaves the offset between the groups as it is."""
+    stride: Stride
+    """The change from the present coefficients toward their mean. It leaves the groups' offset as it is."""
     prior_rise: float
     """A bound on what the change adds to the prior's cost."""
     curvature: float
@@ -100,6 +101,11 @@ class DriftPosterior:
     _noise: ProcessNoise
     _walks: Walks
     _white_gradient_left: np.ndarray
+
+    @property
+    def change(self) -> np.ndarray:
+        """(T, K)."""
+        return self.stride.move
 
     @property
     def size(self) -> int:
@@ -199,6 +205,7 @@ def smooth_coefficients(
     evidence: Evidence,
     timeline: Timeline,
     last: DriftProcess,
+    last_stride: Stride,
     groups: np.ndarray,
     fixed: bool,
 ) -> DriftPosterior:
@@ -221,22 +228,31 @@ def smooth_coefficients(
         model=noise.model,
     )
 
-    weight_column = weights[:, None].astype(np.float32)
-    pulls = (weight_column * white - slope) @ white_directions
-    walks = smooth(pulls, weights, noise.steps, timeline.intervals, timeline.apart)
     between_groups = offset_readout(weights, timeline.apart)
 
-    def change_of(present: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        change = walks.means @ directions.T
+    def smoothed(curvatures: np.ndarray) -> Walks:
+        pulls = (curvatures[:, None].astype(np.float32) * white - slope) @ white_directions
+        return smooth(pulls, curvatures, noise.steps, timeline.intervals, timeline.apart)
+
+    def change_of(present: np.ndarray, means: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        change = means @ directions.T
         change[timeline.apart] += between_groups @ present
         return np.subtract(change, present, out=change)
 
-    white_change = change_of(white, white_directions)
-    slope += weight_column * white_change
+    walks = smoothed(weights)
+    undamped = change_of(white, walks.means, white_directions)
+    damping = next_damping(last_stride, last_stride.move @ whitening.to_white, undamped)
+    means = walks.means
+    white_change = undamped
+    if damping.max() > 1:
+        means = without_levels(smoothed(damping * weights).means, weights, timeline.apart)
+        white_change = change_of(white, means, white_directions)
+    overlap = np.einsum("tk,tk->t", white_change, undamped).astype(float)
+    slope += (damping * weights)[:, None].astype(np.float32) * white_change
     return DriftPosterior(
-        change=change_of(values, process.directions),
+        stride=Stride(change_of(values, means, process.directions), overlap, damping),
         prior_rise=-total(slope, white_change),
-        curvature=float(row_squares(white_change) @ weights),
+        curvature=float(row_squares(white_change) @ (damping * weights)),
         process=process,
         _evidence=evidence,
         _timeline=timeline,

@@ -105,6 +105,13 @@ def offset_readout(weights: np.ndarray, apart: np.ndarray) -> np.ndarray:
     return np.asarray(over_apart - over_others, np.float32)
 
 
+def without_levels(series: np.ndarray, weights: np.ndarray, apart: np.ndarray) -> np.ndarray:
+    """(T, k) series less their weighted mean in each group of frames."""
+    groups = np.equal.outer(apart, np.unique(apart)).astype(np.float32)
+    readouts = (groups.T * weights / (weights @ groups)[:, None]).astype(np.float32)
+    return np.asarray(series - groups @ (readouts @ series))
+
+
 def slow_part(series: np.ndarray, weights: np.ndarray, frames: float) -> np.ndarray:
     """(T, k) series smoothed over that many frames under (T,) weights."""
     column = weights[:, None].astype(np.float32)

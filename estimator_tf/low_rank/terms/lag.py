@@ -39,7 +39,7 @@ class MirrorLag(NamedTuple):
 
 
 def lag_slope(control: np.ndarray, lag: float) -> np.ndarray:
-    """(T, k) the derivative by a of the field that follows `control`, at a fixed response to the present one."""
+    """(T, k) the derivative by a of the field that follows `control`, at a fixed immediate response."""
     shapes = lagging(control, lag)
     previous_shapes = np.vstack([shapes[:1], shapes[:-1]])
     return np.asarray(lagging(previous_shapes, lag) / np.float32(1 - lag))

@@ -29,7 +29,7 @@ _DAMPING = 0.7
 """The curvature below can be half the true one, for errors that change the dither's brightness."""
 _MOST_VARIANCE = 0.5**2
 _ROUNDING = 1e-5
-"""Of the information, which is summed in single precision. It damps the steps, and leaves their end as it is."""
+"""Of the information, which is summed in single precision. It damps the steps, but moves no minimum."""
 
 
 class MirrorErrors(NamedTuple):
@@ -133,7 +133,7 @@ class Mirrors(Term[MirrorErrors]):
         return errors
 
     def _with_field_changes(self, now: Round, step: Step, change: np.ndarray, registered: bool) -> Step:
-        """The step, with what a change of the errors does to the commands' field, the drift and the static field."""
+        """The step, with what a change of the errors does to the moving and the static field."""
         state = now.state
         size = now.drift.size
         values = self.record(state).values

@@ -189,7 +189,7 @@ class Phases(Term[ActuatorPhases]):
         return np.asarray(-functions.T @ np.imag(np.exp(1j * functions @ phases) * evidence.pulls))
 
     def _curvatures(self, information: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The (R, R) and (M, M) factors of the smooth amounts' curvature, and the (R, A) one of the own parts."""
+        """The smooth amounts', as (R, R) and (M, M) factors; and the (R, A) one of the own parts."""
         functions = self.pieces.functions
         in_time = functions.T * information.sum(axis=1) @ functions
         return in_time, (self._coupling @ self.modes.T).astype(float), functions.T**2 @ information

@@ -23,7 +23,7 @@ class Pieces:
         frames = observation.history.frames
         weights = observation.frame_weights
         length = int(np.clip(frames // _PIECES, *_PIECE_FRAMES))
-        starts = np.arange(0, frames, length)
+        starts = list(range(0, frames, length))
         self.frames = [slice(start, min(start + length, frames)) for start in starts]
         """Of each of the P pieces."""
         cosines = np.sqrt(frames) * observation.slow_functions[:, : len(starts) // 2]

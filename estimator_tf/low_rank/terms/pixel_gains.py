@@ -103,8 +103,8 @@ class PixelGains(Term[None]):
         at_stake = 2 * patches * (np.abs(sky) + 2 * patches * dither)
         if np.median(at_stake * flux[0] / np.sqrt(corrected.own[:, 0, 0])) < 1:
             log.info(
-                f"The pixels' response to the dither scatters by {2 * np.sqrt(gains.pixel_variance):.1%}, which "
-                "was fitted. A flat field (--flat) does that, and so do errors of the Jacobian."
+                f"The pixels' response to the dither scatters by {2 * np.sqrt(gains.pixel_variance):.1%}, "
+                "which was fitted. A flat field (--flat) does that, and so do errors of the Jacobian."
             )
             return corrected, Findings(datasets)
         fault = (

@@ -43,8 +43,8 @@ def sky_posterior(observation: Observation, light: LightPosterior) -> SkyPosteri
     views = carriers.views
     stored = _stored(observation, light)
     by_pixel = _as_views("views", np.eye(views, stored.mean.shape[1]), stored)
-    if stored.mean.shape[1] > views:
-        by_pixel |= _as_views("spectrum", carriers.filtered, stored)
+    if carriers.filtered.shape[-1] > views:
+        by_pixel |= _as_views("spectrum", carriers.filtered[..., : carriers.reported], stored)
 
     exposures = np.where(np.isfinite(carriers.rolls), observation.survey.exposures, 0)
     shares = ratio(exposures, exposures.sum(axis=1, keepdims=True))
@@ -89,7 +89,7 @@ def sky_posterior(observation: Observation, light: LightPosterior) -> SkyPosteri
 
 def _stored(observation: Observation, light: LightPosterior) -> _Stored:
     history = observation.history
-    count = observation.carriers.filtered.shape[-1]
+    count = observation.carriers.reported
     own = light.own[:, :count, :count].copy()
     roots = []
     for cause in Cause:

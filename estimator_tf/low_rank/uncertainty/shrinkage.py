@@ -21,7 +21,7 @@ _DRAWS = 64
 
 
 def shrunk_starlight(polished: Polished, static_root: np.ndarray) -> np.ndarray:
-    """(N, 2L) by how much |s|² is too small, given the (N, 2L, K″) root of the covariance of its shared error."""
+    """(N, 2L) by how much |s|² is too small, given the (N, 2L, K″) root of its shared error's covariance."""
     joint = polished.posterior
     columns = joint.static_columns
     prior_errors = np.sqrt(joint.schur.parts[-1].variances)

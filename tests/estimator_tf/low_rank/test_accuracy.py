@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import estimator_tf
-from estimator_tf.low_rank.terms import drift
+from estimator_tf.low_rank.field import drift
 from synthetic import PIXELS, estimate, hcil_estimate, median_error, observe, oracle_error, slow
 
 
@@ -104,8 +106,8 @@ def test_a_step_that_is_far_too_long_is_shortened(tmp_path, monkeypatch):
 
     def overlong(*arguments):
         step = smooth(*arguments)
-        return step._replace(
-            change=30 * step.change, prior_rise=30 * step.prior_rise, curvature=30 * step.curvature
+        return replace(
+            step, change=30 * step.change, prior_rise=30 * step.prior_rise, curvature=30 * step.curvature
         )
 
     monkeypatch.setattr(drift, "smooth_coefficients", overlong)

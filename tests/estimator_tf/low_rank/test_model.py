@@ -8,8 +8,8 @@ from estimator_tf.compute import tiles
 from estimator_tf.compute.expansions import Expansions
 from estimator_tf.low_rank.model import counts as model
 from estimator_tf.low_rank.model import detectors, passes
-from estimator_tf.low_rank.model.objective import measure
 from estimator_tf.low_rank.model.samples import Doubts, sample_residuals
+from estimator_tf.low_rank.model.sums import measure
 from hcil_sim.core.jacobian import as_complex, expand, find_span
 from synthetic import complex_normal
 
@@ -54,7 +54,9 @@ def problem(described):
     )
     counts = np.where(generator.random((5, 16)) < 0.1, np.nan, generator.integers(0, 6, (5, 16)))
     block = model.Block(
-        *single(counts, *generator.uniform(0.5, 2, (2, 16)), generator.random((16, 2)), normal((16, 3)))
+        *single(np.nan_to_num(counts)),
+        ~np.isnan(counts),
+        *single(*generator.uniform(0.5, 2, (2, 16)), generator.random((16, 2)), normal((16, 3))),
     )
     start = {
         "static": 0.4 * normal((5, 4)),
@@ -65,7 +67,9 @@ def problem(described):
 
     def inputs(static, local, light, moving, sizes=(1, 3)):
         beliefs = tuple(model.Belief(*single(light, size * root @ root.swapaxes(1, 2))) for size in sizes)
-        pixels = model.Pixels(*single(static, local), beliefs, *single(WEIGHTS[:, None]))
+        pixels = model.Pixels(
+            *single(static, local, 0.5 + WEIGHTS[:, None]), beliefs, *single(WEIGHTS[:, None])
+        )
         scales = tuple(single(*[np.linspace(0.5, 1.5, 16)] * len(sizes)))
         return instrument, block, pixels, model.Frames(*single(moving), scales)
 
@@ -75,17 +79,17 @@ def problem(described):
 @pytest.mark.parametrize("described", CAMERAS)
 def test_the_passes_derivatives_are_those_of_its_cost(described):
     start, inputs = problem(described)
-    sums, moving = measure(*inputs(**start), True)
+    sums, _, _, moving = passes.measure_block(*inputs(**start), False, 6)
     slopes = {
-        "static": sums.by_pixel[:, 2:-1],
-        "local": moving.by_local,
-        "light": sums.by_pixel[:, :2],
-        "moving": moving.by_coefficients,
+        "static": sums.gradient[:, :4],
+        "local": moving.by_own_walk,
+        "light": sums.gradient[:, -2:],
+        "moving": moving.by_drift,
     }
     for name, slope in slopes.items():
         step = 0.004 * slope / np.abs(slope).max()
         up, down = (
-            WEIGHTS @ measure(*inputs(**start | {name: start[name] + sign * step}), False)[0].cost
+            WEIGHTS @ measure(*inputs(**start | {name: start[name] + sign * step}), False, False).sums.cost
             for sign in (1, -1)
         )
         assert (up - down) / 2 == pytest.approx(np.vdot(slope, step), rel=0.01), name
@@ -96,7 +100,7 @@ def test_the_passes_derivatives_are_those_of_its_cost(described):
 def test_the_earlier_cost_is_the_cost_under_the_earlier_belief(described, light):
     start, inputs = problem(described)
     start["light"] *= light
-    both, alone = (measure(*inputs(**start, sizes=sizes), False)[0] for sizes in ((1, 3), (3,)))
+    both, alone = (measure(*inputs(**start, sizes=sizes), False, False).sums for sizes in ((1, 3), (3,)))
     np.testing.assert_allclose(both.earlier_cost, alone.cost, rtol=1e-5)
     assert not np.allclose(both.cost, alone.cost, rtol=1e-3)
 
@@ -109,10 +113,11 @@ def test_tiles_in_numpy_give_what_a_device_does(described, monkeypatch):
     def work():
         instrument, block, pixels, frames = inputs(**start)
         residuals = passes.in_tiles(sample_residuals, instrument, block, pixels, frames, doubts)
-        sums, moving = passes.measure_block(instrument, block, (pixels, True), frames)
-        return *sums, *moving, *map(np.concatenate, zip(*residuals))
+        sums, by_frame, fisher, moving = passes.measure_block(instrument, block, pixels, frames, True, 4)
+        return *sums, by_frame, fisher, *moving, *map(np.concatenate, zip(*residuals))
 
-    monkeypatch.setattr(tiles, "_TILE_SAMPLES", 32)
+    monkeypatch.setattr(tiles, "_TILE_VALUES", 128)
+    monkeypatch.setattr(passes, "_ADJOINT_ROWS", 16)
     tiled = work()
     monkeypatch.setenv("HCIL_DEVICE", "/CPU:0")
     for found, expected in zip(work(), tiled, strict=True):
@@ -130,9 +135,15 @@ def test_the_span_reproduces_a_jacobian_too_large_for_its_first_sketch():
     )
 
 
-@pytest.mark.parametrize("change", [0.0, 1.0, 1.03, -2.0, np.nan, np.linspace(1, 1.0001, 6)])
-def test_a_kept_expansion_serves_only_for_coefficients_in_proportion(change):
-    generator, expansions = np.random.default_rng(0), Expansions()
-    fields, first = single(generator.standard_normal((5, 4, 6)), generator.standard_normal((16, 6)))
-    for coefficients in single(first, change * first, first):
-        np.testing.assert_allclose(expansions.of(0, fields, coefficients), fields @ coefficients.T, atol=1e-5)
+@pytest.mark.parametrize("rank, size", [(0, 0), (2, 1), (2, 1e-3), (30, 1), (30, 1e-4), (1, np.nan)])
+def test_a_kept_expansion_follows_any_change_and_is_made_again_only_for_one_of_high_rank(
+    rank, size, monkeypatch
+):
+    normal, expansions = np.random.default_rng(0).standard_normal, Expansions()
+    fields, first = single(normal((5, 4, 40)), normal((48, 40)))
+    expansions.of(0, fields, first)
+    made, matmul = [], np.matmul
+    monkeypatch.setattr(np, "matmul", lambda *arguments, out: made.append(1) or matmul(*arguments, out=out))
+    for coefficients in single(first + size * normal((48, rank)) @ normal((rank, 40)), first):
+        np.testing.assert_allclose(expansions.of(0, fields, coefficients), fields @ coefficients.T, atol=2e-4)
+    assert bool(made) == (rank == 30 or np.isnan(size))

@@ -7,14 +7,18 @@ import pytest
 from scipy.fft import dct
 from scipy.linalg import block_diag
 
-from estimator_tf.low_rank.numerics.kernels import Beats, Linear, Squares, low_rank_root
+from estimator_tf.low_rank.numerics.complement import Shared, factored
+from estimator_tf.low_rank.numerics.elimination import eliminate
+from estimator_tf.low_rank.numerics.kept import Kept
+from estimator_tf.low_rank.numerics.kernels import Beats, Linear, Squares
 from estimator_tf.low_rank.numerics.linalg import inverse_root
+from estimator_tf.low_rank.numerics.pivoting import low_rank_root
 from estimator_tf.low_rank.numerics.process_noise import NoiseModel, learn_process_noise
-from estimator_tf.low_rank.numerics.schur import Schur, Shared
-from estimator_tf.low_rank.numerics.smoother import smooth_coefficients
+from estimator_tf.low_rank.numerics.schur import Schur
+from estimator_tf.low_rank.numerics.smoother import DriftProcess, Evidence, smooth_coefficients
 from estimator_tf.low_rank.numerics.timeline import Timeline
 from estimator_tf.low_rank.numerics.walks import smooth, stiffness
-from estimator_tf.low_rank.terms.ghost import GhostPrior, given_ghost
+from estimator_tf.low_rank.uncertainty.ghost import GhostPrior, Image, given_ghost
 
 
 def uneven(frames, generator):
@@ -74,6 +78,9 @@ def test_each_kernel_is_the_covariance_of_its_draws():
         np.testing.assert_allclose(
             kernel.blocks(), np.einsum("nanb->nab", dense.reshape(6, 2, 6, 2)), atol=tolerance
         )
+        factors = np.repeat(np.arange(1, 7), 2)
+        scaled = kernel.scaled(factors[::2]).columns(*np.divmod(np.arange(12), 2)).reshape(12, 12)
+        np.testing.assert_allclose(scaled / np.outer(factors, factors), columns, atol=tolerance / 20)
         found, rest = low_rank_root([kernel], np.full((6, 2), 1e-3), 2)
         np.testing.assert_allclose(
             found.reshape(12, -1) @ found.reshape(12, -1).T + block_diag(*rest), columns, atol=tolerance / 20
@@ -86,7 +93,7 @@ def test_the_ghosts_prior_is_gaussian_conditioning():
     light, own, cross = generator.standard_normal(9), generator.uniform(1, 2, 9), generator.uniform(0, 0.5, 9)
     precision = np.linalg.inv(np.diag(own + 1e9 * free) + shared @ shared.T + root @ root.T)
     between = np.diag(cross) + other @ shared.T
-    shift, explained = given_ghost(GhostPrior(free, root), light, own, shared, cross, other)
+    shift, explained = given_ghost(GhostPrior(free, root), Image(light, own, shared), cross, other)
     np.testing.assert_allclose(shift, between @ precision @ light, atol=1e-4)
     np.testing.assert_allclose(explained, np.diag(between @ precision @ between.T), atol=1e-4)
 
@@ -111,94 +118,105 @@ def test_the_step_of_many_walks_matches_one_dense_solve():
         weights[:, None] * (values - truth) @ matrix + generator.standard_normal(truth.shape) @ root.T
     ).astype(np.float32)
     timeline = Timeline(np.ones(frames - 1), np.zeros(frames, bool))
+    last = DriftProcess(None, None, None, np.ones(size), NoiseModel())
     found = smooth_coefficients(
-        values, gradient, matrix, weights, timeline, np.ones(size), np.zeros(size, int), NoiseModel(), False
+        values, Evidence(gradient, matrix, weights), timeline, last, np.zeros(size, int), False
     )
-    shapes, differences = found.directions.astype(float), np.diff(np.eye(frames), axis=0)
+    shapes, differences = found.process.directions.astype(float), np.diff(np.eye(frames), axis=0)
     hessian = np.kron(np.diag(weights), shapes.T @ matrix @ shapes) + np.kron(
-        differences.T @ differences, np.diag(1 / found.steps)
+        differences.T @ differences, np.diag(1 / found.process.steps)
     )
-    covariance = np.linalg.inv(hessian + 1e7 * np.kron(np.outer(weights, weights), np.eye(len(found.steps))))
+    covariance = np.linalg.inv(
+        hessian + 1e7 * np.kron(np.outer(weights, weights), np.eye(len(found.process.steps)))
+    )
     walks = (covariance @ ((weights[:, None] * values @ matrix - gradient) @ shapes).ravel()).reshape(
         frames, -1
     )
-    assert found.model.rank == 2
+    assert found.process.model.rank == 2
     np.testing.assert_allclose(values + found.change, walks @ shapes.T, atol=2e-3)
     np.testing.assert_allclose(
         found.variances, weights @ np.diag(covariance).reshape(frames, -1) / frames, rtol=1e-3
     )
     np.testing.assert_allclose(
-        found.remaining(), gradient + weights[:, None] * found.change @ matrix, atol=2e-3
+        found.gradient_left(), gradient + weights[:, None] * found.change @ matrix, atol=2e-3
     )
-    upper, error = np.triu(found.error_root()), shapes * found.variances @ shapes.T
-    error += found.shape_root @ found.shape_root.T
-    np.testing.assert_allclose(upper @ upper.T, error, atol=1e-5 * error.max())
+    beside_the_walks = np.linalg.eigvalsh(found.covariance - shapes * found.variances @ shapes.T)
+    assert beside_the_walks.min() > 0
+    assert np.trace(matrix @ found.covariance) * found.walk_share == pytest.approx(
+        found.variances.sum(), rel=1e-3
+    )
 
 
-def blocks(mixed, bounds=None):
-    """7 blocks of 2 free unknowns and 4 more; and the dense map from free, own and shared unknowns to them."""
+def blocks(mixed=False, bounds=None, staleness=0.0, brightness=1.0):
+    """7 blocks of 4 unknowns and 2 free ones; and the dense map from own, free and shared unknowns to them."""
     generator = np.random.default_rng(0)
     slopes, roots = generator.standard_normal((7, 6, 20)), generator.standard_normal((7, 3, 3))
-    own = np.pad(0.1 * roots @ roots.swapaxes(1, 2), ((0, 0), (0, 1), (0, 1)))
-    shared = [
-        Shared(
-            slice(0, 3), generator.standard_normal((7, 3, 5)).astype(np.float32), generator.uniform(0.1, 1, 5)
-        ),
-        Shared(slice(3, 4), np.ones((7, 1, 1), np.float32), np.array([0.3]), bounds),
-    ]
+    own = np.pad(0.1 * roots @ roots.swapaxes(1, 2), ((0, 0), (0, 1), (0, 1))) / brightness
     fields = np.zeros((7, 6, 6))
-    fields[:, 2:5, :5], fields[:, 5, 5] = shared[0].fields, 1
+    fields[:, :3, :5], fields[:, 3, 5] = generator.standard_normal((7, 3, 5), np.float32), 1
+    fields[..., 4] = fields[..., 3]  # Only the prior tells these two apart.
+    variances = np.append(generator.uniform(0.1, 1, 5), 0.3)
+    mixing = np.triu(generator.uniform(0.5, 1, (5, 5))).astype(np.float32) if mixed else None
+    shared = [
+        Shared(slice(0, 3), fields[:, :3, :5].astype(np.float32), variances[:5], mixing=mixing),
+        Shared(slice(3, 4), np.ones((7, 1, 1), np.float32), variances[5:], bounds),
+    ]
     if mixed:
-        mixings = [
-            generator.standard_normal((k, len(part.variances)), np.float32) for k, part in zip((8, 2), shared)
-        ]
-        shared = [
-            part._replace(fields=part.fields @ np.linalg.pinv(mixing), mixing=mixing)
-            for part, mixing in zip(shared, mixings)
-        ]
-    design = np.hstack([np.kron(np.eye(7), np.eye(6)[:, :5]), fields.reshape(42, 6)])
-    precisions = [block_diag(np.zeros((2, 2)), np.linalg.inv(each[:3, :3])) for each in own]
-    prior = block_diag(*precisions, np.diag(1 / np.append(shared[0].variances, 0.3)))
-    fisher = slopes @ slopes.swapaxes(1, 2)
-    return Schur(fisher, 2, own, shared), block_diag(*fisher), design, prior
+        fields[..., :5] = fields[..., :5] @ mixing
+    design = np.hstack([np.kron(np.eye(7), np.eye(6)[:, [0, 1, 2, 4, 5]]), fields.reshape(42, 6)])
+    precisions = [block_diag(np.linalg.inv(each[:3, :3]), np.zeros((2, 2))) for each in own]
+    prior = block_diag(*precisions, np.diag(1 / variances))
+    fisher = brightness * slopes @ slopes.swapaxes(1, 2)
+    eliminated = eliminate(fisher, 2, own)
+    stale = eliminated.information * np.exp(staleness * generator.standard_normal((7, 1, 1)))
+    root, _ = factored(shared, stale, Kept(), 0.0)
+    return Schur(eliminated, shared, root), block_diag(*fisher), design, prior
 
 
-@pytest.mark.parametrize(("mixed", "bounds"), [(False, None), (False, (0.5, 0.6)), (True, None)])
-def test_the_schur_step_matches_one_dense_solve(mixed, bounds):
-    (schur, fisher, design, prior), generator = blocks(mixed, bounds), np.random.default_rng(1)
-    values = np.pad(generator.standard_normal((7, 3)), ((0, 0), (2, 1)))
+@pytest.mark.parametrize("changes", [{}, {"bounds": (0.5, 0.6)}, {"mixed": True}, {"staleness": 1.0}])
+def test_the_schur_step_matches_one_dense_solve(changes):
+    (schur, fisher, design, prior), generator = blocks(**changes), np.random.default_rng(1)
+    values = np.pad(generator.standard_normal((7, 3)), ((0, 0), (0, 3)))
     gradient = generator.standard_normal((7, 6))
     hessian, right = design.T @ fisher @ design + prior, design.T @ (fisher @ values.ravel() - gradient.ravel())
-    if bounds:
+    if "bounds" in changes:
         hessian[-1, -1], right[-1] = 1e12, 0.5e12
     change = (design @ np.linalg.solve(hessian, right)).reshape(7, 6) - values
-    found = schur.solve(values[:, 2:], gradient)
-    np.testing.assert_allclose(np.hstack([found.free, found.change]), change, atol=2e-3)
+    found = schur.solve(values[:, :4], gradient, generator.standard_normal(6))
+    np.testing.assert_allclose(np.hstack([found.change, found.free]), change, atol=2e-3)
 
 
 @pytest.mark.parametrize("mixed", [False, True])
 def test_the_schur_posterior_has_the_dense_inverse_hessian_for_its_covariance(mixed):
     schur, fisher, design, prior = blocks(mixed)
     dense = design @ np.linalg.solve(design.T @ fisher @ design + prior, design.T)
-    rest, free = schur.draws(200_000, np.random.default_rng(0))
-    own = block_diag(*np.pad(schur.free_covariance, ((0, 0), (0, 4), (0, 4))))
-    found, scale = np.cov(np.hstack([free, rest]).reshape(42, -1)) + own, np.sqrt(np.diag(dense))
-    np.testing.assert_allclose(found / np.outer(scale, scale), dense / np.outer(scale, scale), atol=0.015)
-    (root, alone), free = schur.free_errors(), np.arange(42) % 6 < 2
-    found = root.reshape(14, -1) @ root.reshape(14, -1).T + block_diag(*(alone + schur.free_covariance))
+    draws = schur.with_own_errors(schur.draw_shared(200_000))
+    own = block_diag(*np.pad(schur.blocks.free_covariance, ((0, 0), (4, 0), (4, 0))))
+    found = np.cov(np.hstack([draws, -schur.blocks.lever @ draws]).reshape(42, -1)) + own
+    scale = np.sqrt(np.outer(np.diag(dense), np.diag(dense)))
+    np.testing.assert_allclose(found / scale, dense / scale, atol=0.015)
+    (root, alone), free = schur.free_errors(), np.arange(42) % 6 >= 4
+    found = root.reshape(14, -1) @ root.reshape(14, -1).T + block_diag(*(alone + schur.blocks.free_covariance))
     np.testing.assert_allclose(found, dense[np.ix_(free, free)], atol=1e-4)
 
 
-def test_the_static_fields_draws_do_not_depend_on_how_many_offsets_there_are():
-    generator, fisher = np.random.default_rng(0), np.tile(np.eye(3), (7, 1, 1))
-    fields, mixing = generator.standard_normal((7, 1, 5), np.float32), np.eye(5, dtype=np.float32)
+@pytest.mark.parametrize("brightness, precision", [(1, np.float32), (1e7, np.float64)])
+def test_no_light_is_so_bright_that_the_factor_knows_what_only_the_prior_does(brightness, precision):
+    schur, fisher, design, prior = blocks(brightness=brightness)
+    dense = np.linalg.inv(design.T @ fisher @ design + prior)[-6:, -6:]
+    np.testing.assert_allclose(np.sum(schur.root**2, axis=1), np.diag(dense), rtol=1e-3)
+    assert schur.root.dtype == precision
 
-    def static_draws(count):
-        offset = Shared(slice(1, 2), fields, np.ones(count), mixing=mixing[:, :count])
-        schur = Schur(fisher, 1, np.full((7, 1, 1), 0.1), [offset, Shared(slice(1), fields, np.ones(5))])
-        return schur.draws(4, np.random.default_rng(0))[0][:, 0]
 
-    np.testing.assert_allclose(static_draws(4), static_draws(5), atol=1e-6)
+@pytest.mark.parametrize(
+    "change, made", [(1.0, False), (3.0, False), (1 + 0.05 * np.eye(2), False), (np.diag([1, 2]), True)]
+)
+def test_a_kept_product_serves_until_its_source_changes_shape(change, made):
+    source = np.tile([[1e6, 900], [900, 1]], (3, 1, 1))
+    first, _ = Kept().serving(source, np.copy, 0.1)
+    kept, factor = first.serving(change * source, np.copy, 0.1)
+    assert (kept is not first) == made
+    np.testing.assert_allclose(factor * kept.product, change * source, rtol=0.05)
 
 
 def test_a_matrix_that_rounding_left_indefinite_is_mended_aloud(caplog):

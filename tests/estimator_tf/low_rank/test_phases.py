@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from estimator_tf.compute.checkpoints import Checkpoints
+from estimator_tf.low_rank.field import drift
 from estimator_tf.low_rank.inference import iterate, run
 from estimator_tf.low_rank.inference.stopping import SETTLED_PIXEL
-from estimator_tf.low_rank.terms import drift
+from estimator_tf.low_rank.terms.phases import Phases
 from synthetic import ACTUATORS, close_loop, estimate, hcil_estimate, median_error, observe, oracle_error, write
 
 FRAMES = 2000
@@ -21,36 +21,42 @@ def outdated(seed, size):
 
 
 @pytest.fixture
-def rounds(monkeypatch):
-    """What each round saves."""
-    saved, save = [], Checkpoints.save
-    monkeypatch.setattr(Checkpoints, "save", lambda *arguments: (saved.append(arguments[2]), save(*arguments)))
-    return saved
+def fitted(monkeypatch):
+    """The (R, A) phases with which each fit ends."""
+    found, conclude = [], Phases.conclude
+
+    def recording(self, now, light):
+        amounts = self.record(now.state).amounts
+        found.append(self.by_actuator(amounts) if amounts.size else amounts)
+        return conclude(self, now, light)
+
+    monkeypatch.setattr(Phases, "conclude", recording)
+    return found
 
 
 @pytest.mark.parametrize("seed", [0, 1])
-def test_phases_that_walk_are_followed(tmp_path, rounds, seed):
+def test_phases_that_walk_are_followed(tmp_path, fitted, seed):
     data, phases = outdated(seed, 0.5)
     result = estimate(tmp_path, data, "low-rank")
-    errors = rounds[-1]["values.phases"][0] - phases.mean(axis=0)
+    errors = fitted[-1][0] - phases.mean(axis=0)
     assert errors.std() < 0.15 * phases.mean(axis=0).std()
     assert abs(result["jacobian_gain"] - 1) < 2 * result["jacobian_gain_sigma"] < 0.02
     assert median_error(result["incoherent"], data) < 1.2 * oracle_error(data)
     assert not result["warnings"]
 
 
-def test_constant_phases_are_found(tmp_path, rounds):
+def test_constant_phases_are_found(tmp_path, fitted):
     data, phases = observe(frames=FRAMES), 0.2 * np.sin(np.arange(ACTUATORS))
     result = estimate(tmp_path, data | {"jacobian": data["jacobian"] * np.exp(-1j * phases)}, "low-rank")
-    assert (rounds[-1]["values.phases"][0] - phases).std() < 0.15 * phases.std()
+    assert (fitted[-1][0] - phases).std() < 0.15 * phases.std()
     assert median_error(result["incoherent"], data) < 1.1 * oracle_error(data) and not result["warnings"]
 
 
 @pytest.mark.parametrize("gains", [1, np.linspace(0.7, 1.3, ACTUATORS)])
-def test_a_jacobian_that_stays_gets_no_phases(tmp_path, rounds, gains):
+def test_a_jacobian_that_stays_gets_no_phases(tmp_path, fitted, gains):
     data = observe(frames=FRAMES)
     estimate(tmp_path, data | {"jacobian": gains * data["jacobian"]}, "low-rank")
-    assert rounds[-1]["values.phases"].size == 0
+    assert fitted[-1].size == 0
 
 
 @pytest.mark.slow
@@ -60,7 +66,7 @@ def test_a_fit_with_phases_resumes(tmp_path, monkeypatch):
 
     def interrupted(problem, at):
         if at.state.progress.rounds == 5:
-            assert at.state.values["phases"].any()
+            assert at.state.calibration["phases"].amounts.any()
             raise KeyboardInterrupt
         return advance(problem, at)
 
@@ -85,15 +91,11 @@ def test_shortened_steps_do_not_pass_for_a_settled_fit(tmp_path, monkeypatch):
     data, take = outdated(1, 0.5)[0], iterate.take
     whole = estimate(tmp_path, data, "low-rank")
 
-    def shortened(problem, at, step, length, moving, weights):
-        return take(
-            problem,
-            at,
-            step,
-            1e-3 if 2 <= at.state.progress.rounds < 10 and not moving else length,
-            moving,
-            weights,
-        )
+    def shortened(at, step, measure, *length):
+        """Only the moving step is given a length."""
+        if length and 2 <= at.state.progress.rounds < 10:
+            length = (1e-3,)
+        return take(at, step, measure, *length)
 
     monkeypatch.setattr(iterate, "take", shortened)
     slow = estimate(tmp_path, data, "low-rank")

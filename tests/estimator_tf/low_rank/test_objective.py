@@ -1,0 +1,208 @@
+"""The objective against a direct sum, each step against the objective, and its gradient at the result."""
+
+import contextlib
+from functools import partial
+
+import numpy as np
+import pytest
+from scipy.special import xlogy
+
+from estimator_tf.compute.checkpoints import flattened
+from estimator_tf.low_rank.field import slow_drift
+from estimator_tf.low_rank.inference import steps
+from estimator_tf.low_rank.inference.iterate import iterate
+from estimator_tf.low_rank.inference.objective import objective
+from estimator_tf.low_rank.inference.polish import with_slow_drift
+from estimator_tf.low_rank.terms import Mirrors
+from tiny import dark_hole, dense_counts, dense_static_prior, posed, term
+
+KINDS = pytest.mark.parametrize("kind", [{}, {"bands": 2, "dig": 16}], ids=["one wavelength", "band and dig"])
+
+
+@contextlib.contextmanager
+def after(rounds, kind, **changes):
+    with posed(rounds, **{"wavelengths": None, "actuator_mask": None} | dark_hole(**kind) | changes) as found:
+        yield found
+
+
+def with_every_prior(problem, at):
+    """The optional unknowns are switched on, whatever the data say."""
+    state = at.state
+    mirrors = term(problem, Mirrors)
+    state = mirrors.holding(state, mirrors.record(state)._replace(gain_variance=1e-3))
+    state = state._replace(
+        gains=state.gains._replace(pixel_variance=1e-3),
+        drift=state.drift._replace(own_walk=state.drift.own_walk._replace(step_variance=1e-3)),
+        progress=state.progress._replace(steady_rounds=1, near=False),
+    )
+    return problem.passes.measure(state)
+
+
+def direct_sum(problem, state):
+    observation, drift = problem.observation, state.drift
+    counts = observation.history.counts().T.astype(float)
+    mean, variance = dense_counts(observation, state)
+    sides = mean + np.sqrt(variance) * np.array([-1, 1])[:, None, None]
+    costs = np.mean(sides - counts - xlogy(counts, sides / np.maximum(counts, 1)), axis=0)
+    squares = [
+        state.static.field.ravel()
+        @ np.linalg.solve(dense_static_prior(problem, state), state.static.field.ravel()),
+        np.sum(drift.own_walk.amounts**2 * observation.stiffness) / drift.own_walk.step_variance,
+        np.sum(state.gains.by_pixel**2) / state.gains.pixel_variance,
+        np.sum(state.calibration["mirrors"].values ** 2) / state.calibration["mirrors"].gain_variance,
+    ]
+    # The step from the reference star to the target is the offset's, and not the walks'.
+    within = np.diff(observation.on_reference.astype(int)) == 0
+    squares.append(
+        np.sum(np.diff(drift.coefficients @ drift.process.readout, axis=0)[within] ** 2 / drift.process.steps)
+    )
+    if observation.on_reference.any():
+        walks, shapes, factor = drift.offset.prior
+        covariance = walks @ walks.T + factor * shapes @ shapes.T
+        squares.append(drift.offset.deviation @ np.linalg.solve(covariance, drift.offset.deviation))
+    assert min(squares) > 0.01
+    return state.weights @ costs.sum(axis=1) + sum(squares) / 2
+
+
+@KINDS
+def test_the_objective_is_the_direct_sum(kind):
+    with after(3, kind) as (problem, at):
+        state = iterate(problem, with_every_prior(problem, at)).state
+        state = state._replace(weights=np.linspace(0.5, 1, len(state.weights)))
+        assert objective(state, problem) == pytest.approx(direct_sum(problem, state), abs=0.05)
+
+
+def fall(problem, at, step, stretch, measure):
+    """Of the objective under the step's priors and the P that it held, and the share of the step that stood."""
+    taken = steps.take(at, step, measure, stretch)
+    start = at.state.toward(step.target, 0.0)
+    end = taken.at.state._replace(spread=start.spread) if "earlier" in measure.keywords else taken.at.state
+    return objective(start, problem, at.dispersion) - objective(end, problem, at.dispersion), taken.length
+
+
+@KINDS
+@pytest.mark.parametrize("rounds", [1, 2, 4])
+@pytest.mark.parametrize("stretch", [1, 20])
+@pytest.mark.parametrize("polishing", [False, True])
+def test_each_step_of_the_pixels_lowers_the_objective(kind, rounds, stretch, polishing):
+    with after(rounds, kind) as (problem, at):
+        at = with_every_prior(problem, at)
+        if polishing:
+            problem, state = with_slow_drift(problem, at.state)
+            at = problem.passes.measure(state)
+        step = steps.pixel_step(problem, steps.pixel_posterior(problem, at))
+        lowered, length = fall(problem, at, step, stretch, partial(problem.passes.measure))
+        assert lowered > 0 and 0 < length < 4
+
+
+@KINDS
+@pytest.mark.parametrize("rounds", [1, 2, 4])
+@pytest.mark.parametrize("stretch", [1, 20])
+def test_each_step_of_the_moving_field_lowers_the_objective(kind, rounds, stretch):
+    with after(rounds, kind) as (problem, at):
+        at = with_every_prior(problem, at)
+        now = steps.smoothed(problem, at, steps.pixel_posterior(problem, at))
+        # The prior forbids a drift beside the newly learned walks, so the start must have none.
+        process, drift = now.drift.process, at.state.drift.coefficients
+        level = np.outer(problem.observation.on_reference, now.drift.offset.readout @ drift)
+        beside = (drift - level) - (drift - level) @ process.readout @ process.directions.T
+        at = problem.passes.measure(now.state.moved(drift=-beside), moving=True)
+        now = steps.smoothed(problem, at, now.pixels)
+        step = steps.moving_step(now)
+        step = step._replace(
+            target=step.target._replace(drift=step.target.drift._replace(offset=at.state.drift.offset))
+        )
+        lowered, length = fall(
+            problem, now.at, step, stretch, partial(problem.passes.measure, earlier=at.state.spread)
+        )
+        assert lowered > 0 and 0 < length < 4
+        assert step.target.drift.own_walk.amounts.any() and len(process.steps)
+
+
+def nudges(problem, state):
+    """For each kind of unknown, a function from a small number to a state."""
+    observation, generator = problem.observation, np.random.default_rng(0)
+    drift, process = state.drift, state.drift.process
+    light = generator.standard_normal(state.light.shape)
+    yield "light", lambda size: state._replace(light=state.light + size * light)
+
+    static = problem.static_basis.fields @ generator.standard_normal(len(state.static.amounts))
+    yield (
+        "static",
+        lambda size: state._replace(static=state.static._replace(field=state.static.field + size * static)),
+    )
+
+    def gain(size):
+        factor = 1 + size / 30
+        return state._replace(
+            control=factor * state.control, drift=drift.scaled(factor), spread=state.spread.scaled(factor)
+        )
+
+    yield "gain", gain
+
+    change = generator.standard_normal(drift.slow.amounts.shape)
+    if change.size:
+        series = slow_drift.slow_functions(observation) @ change
+        slow = lambda size: drift.slow._replace(amounts=drift.slow.amounts + size * change)  # noqa: E731
+        yield (
+            "slow",
+            lambda size: state._replace(drift=drift._replace(slow=slow(size))).moved(drift=size * series),
+        )
+    else:
+        walks = np.cumsum(generator.standard_normal((len(drift.coefficients), len(process.steps))), axis=0)
+        for group in (observation.on_reference, ~observation.on_reference):
+            walks[group] -= walks[group].mean(axis=0) if group.any() else 0
+        yield (
+            "walks",
+            lambda size: state.moved(drift=size * walks * np.sqrt(process.steps) @ process.directions.T),
+        )
+
+    if observation.on_reference.any():
+        jump = generator.standard_normal(len(drift.offset.deviation)) / 10
+
+        def offset(size):
+            moved = drift._replace(offset=drift.offset._replace(deviation=drift.offset.deviation + size * jump))
+            return state._replace(drift=moved).moved(drift=size * np.outer(observation.on_reference, jump))
+
+        yield "offset", offset
+
+
+def sigmas_from_the_minimum(problem, at):
+    """Along each nudge, by finite differences of about one standard error."""
+    found = {}
+    middle = objective(at.state, problem, at.dispersion)
+    for name, nudged in nudges(problem, at.state):
+        size = 0.1
+        for _ in range(3):
+            up, down = (objective(nudged(sign * size), problem, at.dispersion) for sign in (1, -1))
+            curvature = abs(up + down - 2 * middle)
+            size /= np.sqrt(curvature)
+        found[name] = abs(up - down) / 2 / np.sqrt(curvature)
+    return found
+
+
+@KINDS
+def test_the_objectives_gradient_vanishes_at_the_result(kind):
+    with after(1, kind) as (problem, at):
+        assert max(sigmas_from_the_minimum(problem, at).values()) > 1
+        for _ in range(25):
+            at = iterate(
+                problem, at._replace(state=at.state._replace(progress=at.state.progress._replace(estimate=0)))
+            )
+        assert max(sigmas_from_the_minimum(problem, at).values()) < 0.1, sigmas_from_the_minimum(problem, at)
+
+        problem, state = with_slow_drift(problem, at.state)
+        for _ in range(12):
+            state = steps.pixel_step(
+                problem, steps.pixel_posterior(problem, problem.passes.measure(state))
+            ).target
+        found = sigmas_from_the_minimum(problem, problem.passes.measure(state))
+        assert "slow" in found and max(found.values()) < 0.1, found
+
+
+def test_a_round_leaves_its_state_as_it_was():
+    with after(2, {"bands": 2, "dig": 16}) as (problem, at):
+        kept = {name: values.copy() for name, values in flattened(at.state).items()}
+        first, second = (iterate(problem, at).state for _ in range(2))
+        np.testing.assert_equal(flattened(at.state), kept)
+        np.testing.assert_allclose(first.light, second.light, rtol=1e-4)
