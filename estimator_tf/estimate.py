@@ -36,6 +36,8 @@ from hcil_sim.core.prior import Prior
 
 Pieces = Iterator[tuple[slice, Bundle]]
 _FEWEST_JOINT_FRAMES = 40
+_FEWEST_TARGET_FRAMES = 20
+"""Beside a reference star. With fewer, the true errors pass the stated ones by a third and more."""
 
 
 @dataclass(frozen=True)
@@ -96,8 +98,19 @@ def _warn(history: History, writer: ResultWriter, warnings: list[str]) -> None:
 def _require_room(history: History, output: Path | None, settings: Settings) -> None:
     if settings.method == "low-rank" and history.frames < _FEWEST_JOINT_FRAMES:
         raise InputError(f"{history.path}: low-rank needs {_FEWEST_JOINT_FRAMES} frames. Use newton.")
+    if settings.method == "low-rank":
+        _require_target(history)
     if output:
         require_space(output, history.pixels * (64 + 16 * history.bands * history.frames * settings.save_field))
+
+
+def _require_target(history: History) -> None:
+    target_frames = np.count_nonzero(~history.conditions.reference)
+    if target_frames < _FEWEST_TARGET_FRAMES:
+        raise InputError(
+            f"{history.path}: low-rank needs {_FEWEST_TARGET_FRAMES} frames of the target, and there are "
+            f"{target_frames}. The other frames are marked as a reference star's. Check 'reference', and --frames."
+        )
 
 
 def _pixel_by_pixel(

@@ -29,6 +29,8 @@ class Outcome(NamedTuple):
     """(T,) samples left out for being far too low."""
     weights: np.ndarray
     """(N,) of the pixels."""
+    starlight: np.ndarray
+    """(N,) the mean intensity of the speckles on the target."""
     faults: list[str]
     """Those that the terms report."""
     saturated: np.ndarray
@@ -74,6 +76,7 @@ def outcome_of(estimate: JointEstimate) -> Outcome:
         _flared(observation, dropped),
         _low_samples(observation),
         state.weights,
+        _starlight(observation, state),
         estimate.faults,
         survey.saturated,
         state.progress.settled,
@@ -91,6 +94,11 @@ def outcome_of(estimate: JointEstimate) -> Outcome:
         widening=typical(variance * dispersion, variance - light.inferred),
         followed_slide=_followed_slide(now.problem, state),
     )
+
+
+def _starlight(observation: Observation, state: State) -> np.ndarray:
+    """In the first view, which is the target's."""
+    return np.asarray(observation.survey.levels[:, 0] - state.incoherent(observation.carriers.star)[:, 0])
 
 
 def _followed_slide(problem: Problem, state: State) -> np.ndarray:

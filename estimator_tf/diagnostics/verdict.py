@@ -12,11 +12,14 @@ from estimator_tf.inputs.wording import name_pixels
 from estimator_tf.products.detection.matched_filter import DETECTION_SNR, Detection, detect
 from estimator_tf.record import MOST_UNCONVERGED, Record
 from hcil_sim.core.console import log
+from hcil_sim.core.scales import floored
 from hcil_sim.core.significance import FIVE_SIGMA
 
 _WEAK_DITHER = 1.5
 """The static field's and the drift's errors then outweigh the photon noise."""
 _CHROMATIC = 3.0
+_BRIGHT_SPECKLE = np.log2(20)
+"""Over the median. One speckle in twenty is brighter, if their intensities are exponential."""
 _BELOW = 0.05
 """The share of the pixels that may lie 3σ under the dark current. A few more may, for a small map's sake."""
 
@@ -92,15 +95,36 @@ def _penalties_at_sources(outcome: Outcome, detection: Detection, sure: float) -
     ]
 
 
+def _lone_pixels(pixels: np.ndarray, result: Record, outcome: Outcome) -> Iterator[str]:
+    """They stand out by more than noise can. In a bright speckle, a small error of the fitted starlight does that
+    too, as where the loop loses lock in a corner of the hole. So the camera is blamed only where that cannot be.
+    """
+    sky = result.incoherent - result.dark_current
+    departures = np.abs(sky[pixels] - np.nanmedian(sky))
+    starlight = outcome.starlight[pixels]
+    brightness = starlight / floored(np.median(outcome.starlight[outcome.usable]))
+    in_speckle = (brightness > _BRIGHT_SPECKLE) & (departures < starlight)
+    if not in_speckle.all():
+        yield (
+            f"Hot, warm or cold: {name_pixels(pixels[~in_speckle], result.sky.mask)}, unlike the "
+            "neighbours and too sharp for a source. Searches leave them out. Correct --dark-current there, "
+            "or flag them with --quality."
+        )
+    if in_speckle.any():
+        share = np.max(departures[in_speckle] / starlight[in_speckle])
+        yield (
+            f"The estimate stands out in {name_pixels(pixels[in_speckle], result.sky.mask)}, too sharply for a "
+            f"source, by up to {share:.0%} of a speckle {brightness[in_speckle].max():.0f} times as bright as "
+            "usual. Searches leave them out. That may be starlight which the fit has left, as where the loop "
+            "loses lock, or else a fault of the camera there."
+        )
+
+
 def _map_faults(result: Record, detection: Detection | None, outcome: Outcome) -> Iterator[str]:
     assert result.sigma is not None
     defects = np.setdiff1d(detection.defects if detection else (), restless_pixels(outcome)).astype(int)
     if detection and len(defects) and detection.roughness == 1:
-        yield (
-            f"Hot, warm or cold: {name_pixels(defects, result.sky.mask)}, unlike the "
-            "neighbours and too sharp for a source. Searches leave them out. Correct --dark-current there, "
-            "or flag them with --quality."
-        )
+        yield from _lone_pixels(defects, result, outcome)
     scores = ((result.incoherent - result.dark_current) / result.sigma)[np.isfinite(result.sigma)]
     if detection and detection.roughness > 1:
         band = (

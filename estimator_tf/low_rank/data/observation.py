@@ -13,10 +13,10 @@ from estimator_tf.inputs.samples import require_real_field
 from estimator_tf.low_rank.data.carriers import make_carriers
 from estimator_tf.low_rank.data.survey import take_survey
 from estimator_tf.low_rank.numerics.kernels import Squares
-from estimator_tf.low_rank.numerics.linalg import square_root, traces
+from estimator_tf.low_rank.numerics.linalg import field_covariances, traces
 from estimator_tf.low_rank.numerics.timeline import Timeline
 from hcil_sim.core.history import History
-from hcil_sim.core.jacobian import Span, covariance_of, expand
+from hcil_sim.core.jacobian import Span
 from hcil_sim.core.scales import ratio
 
 _BLOCK_VALUES = 2**21
@@ -187,7 +187,7 @@ class Observation:
         held = (self.survey.seen > 0) & ~self.on_reference
         steps = np.diff(self.control, axis=0)[held[1:] & held[:-1]]
         covariance = steps.T @ steps / np.float32(2 * max(len(steps), 1))
-        return covariance_of(expand(self.span.fields, square_root(covariance)))
+        return field_covariances(self.span.fields, covariance)
 
     def _needed_dimensions(self, control: np.ndarray) -> int:
         """Enough for the commands, and for a drift as large as they are that falls off as the mirrors' reach.

@@ -16,11 +16,11 @@ from estimator_tf.low_rank.model.state import Drift, OwnWalk, SlowDrift, Spread,
 from estimator_tf.low_rank.numerics.complement import weighted_squares
 from estimator_tf.low_rank.numerics.damping import Stride
 from estimator_tf.low_rank.numerics.kept import Kept
-from estimator_tf.low_rank.numerics.linalg import lower_root, times_triangle
+from estimator_tf.low_rank.numerics.linalg import field_covariances
 from estimator_tf.low_rank.numerics.process_noise import NoiseModel
 from estimator_tf.low_rank.numerics.smoother import DriftPosterior, DriftProcess, Evidence, smooth_coefficients
 from estimator_tf.low_rank.numerics.walks import offset_readout, smooth
-from hcil_sim.core.jacobian import covariance_of, octaves
+from hcil_sim.core.jacobian import octaves
 from hcil_sim.core.scales import floored
 
 _FOLLOWING_FRAMES = 8
@@ -34,7 +34,6 @@ _INFORMATION_MOVED = 0.04
 """In a pixel. M sums many pixels, and so moves by less than the noise with which a long run measures it."""
 _SPREAD_MOVED = 0.04
 """P's whole effect on the brightest speckles is half a σ, so this leaves under 0.02σ."""
-_PIXELS_AT_ONCE = 256
 
 
 def first_drift(observation: Observation) -> Drift:
@@ -138,11 +137,14 @@ def smooth_drift(observation: Observation, at: Measured) -> tuple[DriftPosterior
 def drift_step(observation: Observation, at: Measured, posterior: DriftPosterior) -> Step:
     """To the posterior's mean, with its uncertainty for P."""
     state = at.state
+    fields = observation.drift_span.fields
     kept, factor = state.products.drift_spread.serving(
-        posterior.covariance[None], partial(_pixel_covariances, observation.drift_span.fields), _SPREAD_MOVED
+        posterior.covariance[None], lambda source: field_covariances(fields, source[0]), _SPREAD_MOVED
     )
     drift = state.drift._replace(
-        coefficients=state.drift.coefficients + posterior.change, process=posterior.process, stride=posterior.stride
+        coefficients=state.drift.coefficients + posterior.change,
+        process=posterior.process,
+        stride=posterior.stride,
     )
     if at.layout.has_offset:
         drift = drift._replace(offset=offset.predicted_anew(state, posterior))
@@ -152,13 +154,6 @@ def drift_step(observation: Observation, at: Measured, posterior: DriftPosterior
         products=state.products._replace(drift_spread=kept),
     )
     return Step(target, posterior.prior_rise)
-
-
-def _pixel_covariances(fields: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """(N, 2L, 2L) of (N, 2L, K′) fields whose coefficients have that (1, K′, K′) covariance."""
-    upper = lower_root(covariance[0, ::-1, ::-1])[::-1, ::-1].astype(np.float32, order="F")
-    parts = np.array_split(fields, -(-len(fields) // _PIXELS_AT_ONCE))
-    return np.concatenate([covariance_of(times_triangle(part, upper)) for part in parts])
 
 
 def log_prior(observation: Observation, drift: Drift) -> float:

@@ -172,17 +172,11 @@ def _new_static(basis: StaticBasis, posterior: PixelPosterior, solution: Solutio
 
 def _with_gains(target: State, posterior: PixelPosterior, solution: Solution) -> State:
     overall_change = float(solution.shared[posterior.gain_column])
-    factor = 1 + overall_change
-    gains = target.gains._replace(overall=factor * target.gains.overall)
+    gains = target.gains
     if gains.pixel_variance:
         own_change = solution.change[:, posterior.at.layout.gain] - overall_change
         gains = gains._replace(by_pixel=gains.by_pixel + own_change)
-    return target._replace(
-        gains=gains,
-        control=np.float32(factor) * target.control,
-        drift=target.drift.scaled(factor),
-        spread=target.spread.scaled(factor),
-    )
+    return target._replace(gains=gains).scaled(1 + overall_change)
 
 
 def _with_slow_drift(

@@ -19,6 +19,9 @@ from estimator_tf.low_rank.model.measured import Measured
 from estimator_tf.low_rank.model.state import Progress, State
 from estimator_tf.low_rank.terms.term import Problem
 
+_COOLING = 3.0
+"""Of the temperature in a round, which is about how fast the errors' squares fall."""
+
 
 def iterate(problem: Problem, at: Measured) -> Measured:
     """The last round may end after the pixels' step, since the moving step reaches β only in the next."""
@@ -65,7 +68,9 @@ def _next_length(taken: Taken, curvature: float) -> float:
 
 def _ended(problem: Problem, at: Measured, progress: Progress) -> Measured:
     """With the round counted. Near the minimum the terms review what they have in use."""
-    progress = progress._replace(rounds=progress.rounds + 1)
+    progress = progress._replace(
+        rounds=progress.rounds + 1, temperature=max(progress.temperature / _COOLING, 1.0)
+    )
     at = at._replace(state=at.state._replace(progress=progress))
     if not (progress.near or progress.stalled):
         return at

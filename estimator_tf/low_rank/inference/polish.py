@@ -8,6 +8,7 @@ from estimator_tf.low_rank.field import slow_drift
 from estimator_tf.low_rank.field.pixels import PixelPosterior
 from estimator_tf.low_rank.inference.steps import pixel_posterior, pixel_step, take
 from estimator_tf.low_rank.model.state import Products, State
+from estimator_tf.low_rank.numerics.kept import Kept
 from estimator_tf.low_rank.terms.term import Problem
 
 _MOST_STEPS = 4
@@ -41,8 +42,14 @@ def polish(problem: Problem, state: State) -> Polished:
             posterior.photon_variance
         )
         if np.quantile(np.abs(moves[problem.observation.survey.usable]), 0.9) < _LINEAR:
-            return Polished(posterior, step.target)
+            return _without_products(posterior, step.target)
         at, length, _ = take(at, step, problem.passes.measure)
         if not length:
             break
-    return Polished(posterior, at.state)
+    return _without_products(posterior, at.state)
+
+
+def _without_products(posterior: PixelPosterior, state: State) -> Polished:
+    """They are the largest arrays of a fit, and nothing needs them any more."""
+    at = posterior.at._replace(state=posterior.at.state._replace(products=Products()))
+    return Polished(posterior._replace(at=at, gram=Kept()), state._replace(products=Products()))

@@ -29,7 +29,7 @@ MOST_ROUNDS = 60
 _USUAL_ROUNDS = 12
 _MOST_SCREENINGS = 3
 _STEADY_TO_SCREEN = 3
-"""Rounds. Before that, a frame in which the drift is fast may be badly fitted only for the moment."""
+"""Rounds since the model or the data last changed. Before that, a frame may be badly fitted only for the moment."""
 _LONG_STRETCH = 0.01
 """Of the frames. So many bad ones have bent the drift's modes, which only a fresh start forgets."""
 
@@ -98,7 +98,7 @@ def _settle(problem: Problem, state: State, keep: Callable[[State], None]) -> tu
     with progress("Fitting", _USUAL_ROUNDS) as advance:
         while not _ended(at.state.progress):
             status = at.state.progress
-            if status.steady_rounds >= _STEADY_TO_SCREEN and status.rounds > status.screened_at:
+            if min(status.steady_rounds, status.rounds - status.screened_at) >= _STEADY_TO_SCREEN:
                 excluded = without_frames(problem.observation, bursts(problem.observation, at))
                 if excluded is not None:
                     return at, excluded

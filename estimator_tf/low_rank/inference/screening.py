@@ -15,7 +15,7 @@ from hcil_sim.core.significance import TO_ACCUSE, threshold
 _FALSE_NEIGHBOUR = 1.35e-3
 """The chance that a good frame goes with a bad one next to it."""
 _MOST_DROPPED = 0.4
-"""Past this share of the frames, it is not they that are bad but the model."""
+"""Past this share of the frames, or of the target's, it is not they that are bad but the model."""
 _PLAIN = 0.25
 """A fault under this share of a frame's light or variance is left to the verdict on the whole run."""
 _STRETCH = 15
@@ -93,7 +93,7 @@ def screened(observation: Observation, residuals: Residuals) -> Excluded | None:
 def without_frames(observation: Observation, bad: np.ndarray) -> Excluded | None:
     """What is left out once these (T,) go too; None if there are none, or too many."""
     dropped = observation.excluded.frames | bad
-    if not bad.any() or dropped.mean() >= _MOST_DROPPED:
+    if not bad.any() or max(dropped.mean(), dropped[~observation.on_reference].mean()) >= _MOST_DROPPED:
         return None
     return observation.excluded._replace(frames=dropped)
 

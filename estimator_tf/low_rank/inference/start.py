@@ -9,6 +9,9 @@ from estimator_tf.low_rank.model.measured import Measured
 from estimator_tf.low_rank.model.state import Gains, Products, Progress, Spread, State
 from estimator_tf.low_rank.terms.term import Problem
 
+_FIRST_PHOTONS = 3.0
+"""In a sample. Up to about this many, the fit converges in ten rounds."""
+
 
 def first_state(problem: Problem) -> State:
     """Half of each pixel's light is incoherent, and the field is the commands' fast part."""
@@ -28,11 +31,26 @@ def first_state(problem: Problem) -> State:
         weights=np.ones(pixels),
         excluded=observation.excluded,
         products=Products(),
-        progress=Progress(estimate=survey.level, converged=np.zeros(pixels, bool)),
+        progress=Progress(
+            estimate=survey.level, converged=np.zeros(pixels, bool), temperature=_first_temperature(observation)
+        ),
     )
     for term in problem.terms:
         state = term.start(state)
     return state
+
+
+def _first_temperature(observation: Observation) -> float:
+    """The fit begins as though a sample held only a few photons.
+
+    The smoother then joins many frames, over which the information is nearly one matrix. Taken one by one,
+    bright frames leave directions that hardly converge, and whose errors would be learned as modes of the drift.
+    """
+    survey = observation.survey
+    conditions = observation.history.conditions
+    target_level = np.median(survey.levels[survey.usable, 0])
+    photons = target_level * np.median(conditions.exposure[~observation.on_reference])
+    return max(float(photons) / _FIRST_PHOTONS, 1.0)
 
 
 def measured(problem: Problem, state: State) -> Measured:

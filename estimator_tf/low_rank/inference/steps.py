@@ -11,6 +11,7 @@ import numpy as np
 
 from estimator_tf.low_rank.field import pixels
 from estimator_tf.low_rank.field.drift import drift_step, smooth_drift
+from estimator_tf.low_rank.field.gain import with_gain
 from estimator_tf.low_rank.field.own_walk import with_own_walk
 from estimator_tf.low_rank.field.pixels import PixelPosterior
 from estimator_tf.low_rank.inference.objective import data_cost
@@ -61,6 +62,7 @@ def moving_step(now: Round) -> Step:
     step = with_own_walk(observation, now.at, now.drift, step)
     for term in now.problem.terms:
         step = term.moving_step(now, step)
+    step = with_gain(now.at, now.drift, step)
     # The field cannot be less certain than its pixel is bright.
     spread = step.target.spread
     excess = np.maximum(spread.intensity / (observation.survey.level / 2), 1)

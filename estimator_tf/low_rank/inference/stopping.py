@@ -33,7 +33,7 @@ def judged(
     steady_rounds = last.steady_rounds
     if in_use is not None and in_use != problem.in_use(state):
         steady_rounds = 1
-    elif in_use is not None and np.quantile(np.abs(usable_moves), 0.9) < _STEADY:
+    elif in_use is not None and last.temperature == 1 and np.quantile(np.abs(usable_moves), 0.9) < _STEADY:
         steady_rounds += 1
 
     # What the rest of a shortened step would do must be small too.

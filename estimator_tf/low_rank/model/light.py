@@ -16,7 +16,7 @@ class LightPosterior(NamedTuple):
     photons: np.ndarray
     """(N, J, J) the photon noise's part of that."""
     shared: tuple[tuple[Cause, Kernel], ...]
-    """The covariances of the rest of the error, which pixels share."""
+    """The covariances of the rest of the error, which pixels share. They cover the `reported` carriers."""
     inferred: np.ndarray
     """(N,) the part of the variance that allows for missed starlight."""
     instrumental: np.ndarray

@@ -35,8 +35,8 @@ class Measured(NamedTuple):
 
     @property
     def dispersion(self) -> float:
-        """χ²: the residuals' variance over the detector's, and at least 1."""
-        return max(float(self.sums.misfit.sum() / self.sums.samples.sum()), 1.0)
+        """χ²: the residuals' variance over the detector's, and at least the temperature."""
+        return max(float(self.sums.misfit.sum() / self.sums.samples.sum()), self.state.progress.temperature)
 
     @property
     def gradient(self) -> np.ndarray:

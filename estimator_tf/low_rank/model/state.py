@@ -116,10 +116,12 @@ class Gains(NamedTuple):
     """(N,) log γ."""
     pixel_variance: float
     """Of its prior; 0 while the pixels show no gains of their own."""
+    followed: float = 1.0
+    """The share of the information on g that the drift took up, when that was last measured."""
 
     def toward(self, other: "Gains", length: float) -> "Gains":
         overall = between(self.overall, other.overall, length)
-        return Gains(overall, between(self.by_pixel, other.by_pixel, length), other.pixel_variance)
+        return other._replace(overall=overall, by_pixel=between(self.by_pixel, other.by_pixel, length))
 
 
 class Spread(NamedTuple):
@@ -160,6 +162,8 @@ class Progress(NamedTuple):
     """(N,) of the incoherent light, by which the next round's change is judged."""
     converged: np.ndarray
     """(N,) whether the pixel's last change was small."""
+    temperature: float = 1.0
+    """The least factor on the detector's variance. It is above 1 only in the first rounds in bright light."""
     rounds: int = 0
     steady_rounds: int = 0
     """Since the estimate came within its errors of the minimum, or the model took on a term."""
@@ -212,6 +216,16 @@ class State(NamedTuple):
         if drift is not None:
             state = state._replace(drift=self.drift._replace(coefficients=self.drift.coefficients + drift))
         return state
+
+    def scaled(self, factor: float) -> "State":
+        """Under an overall gain that is so much larger."""
+        return self._replace(
+            control=np.float32(factor) * self.control,
+            drift=self.drift.scaled(factor),
+            gains=self.gains._replace(overall=factor * self.gains.overall),
+            calibration={name: own.scaled(factor) for name, own in self.calibration.items()},
+            spread=self.spread.scaled(factor),
+        )
 
     def toward(self, other: "State", length: float) -> "State":
         if length == 1:

@@ -8,7 +8,10 @@ from scipy.linalg import get_lapack_funcs
 from scipy.linalg.blas import strmm
 
 from hcil_sim.core.console import log
+from hcil_sim.core.jacobian import covariance_of
 from hcil_sim.core.scales import floored
+
+_PIXELS_AT_ONCE = 256
 
 
 def between(start: Any, end: Any, length: float) -> Any:
@@ -59,24 +62,50 @@ def exact_inverse_root(matrix: np.ndarray) -> np.ndarray:
 
 
 def inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """`exact_inverse_root`. Where rounding has left a negative eigenvalue, the diagonal grows by twice that."""
+    """`exact_inverse_root`, also of a matrix that rounding has left indefinite."""
     try:
         return exact_inverse_root(matrix)
     except np.linalg.LinAlgError:
-        diagonal = floored(np.abs(np.diag(matrix)))
-        lowest = np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0]
-        lift = 2 * max(-lowest, 1e-12)
-        log.info(
-            f"Rounding left a matrix of the fit indefinite, so its diagonal was raised by {lift:.1g} of itself."
-        )
-        return exact_inverse_root(matrix + lift * np.diag(diagonal))
+        return exact_inverse_root(_mended(matrix))
+
+
+def _mended(matrix: np.ndarray) -> np.ndarray:
+    """With its diagonal raised by twice its most negative eigenvalue."""
+    diagonal = floored(np.abs(np.diag(matrix)))
+    lowest = np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0]
+    lift = 2 * max(-lowest, 1e-12)
+    log.info(
+        f"Rounding left a matrix of the fit indefinite, so its diagonal was raised by {lift:.1g} of itself."
+    )
+    return np.asarray(matrix + lift * np.diag(diagonal))
 
 
 def lower_root(covariance: np.ndarray) -> np.ndarray:
     """The lower triangular L with L Lᵗ = covariance, which may be singular or rounded to single precision."""
     variances = floored(np.diag(covariance).astype(float), 1e-20)
-    lift = 4 * np.sqrt(len(variances)) * np.finfo(covariance.dtype).eps
-    return np.linalg.cholesky(covariance + np.diag(max(lift, 1e-10) * variances))
+    lift = max(4 * np.sqrt(len(variances)) * np.finfo(covariance.dtype).eps, 1e-10)
+    try:
+        return np.linalg.cholesky(covariance + np.diag(lift * variances))
+    except np.linalg.LinAlgError:
+        return np.linalg.cholesky(_mended(covariance + np.diag(lift * variances)))
+
+
+def field_root(fields: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """(N, d, k) of the covariance of (N, d, k) fields whose amounts have that (k, k) covariance."""
+    return times_triangle(fields, _upper_root(covariance))
+
+
+def field_covariances(fields: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """(N, d, d) that covariance within each pixel."""
+    upper = _upper_root(covariance)
+    parts = np.array_split(fields, -(-len(fields) // _PIXELS_AT_ONCE))
+    return np.concatenate([covariance_of(times_triangle(part, upper)) for part in parts])
+
+
+def _upper_root(covariance: np.ndarray) -> np.ndarray:
+    if not covariance.any():
+        return np.zeros(covariance.shape, np.float32)
+    return lower_root(covariance[::-1, ::-1])[::-1, ::-1].astype(np.float32, order="F")
 
 
 def times_triangle(values: np.ndarray, upper: np.ndarray) -> np.ndarray:

@@ -135,14 +135,15 @@ class Schur:
     def draws(self) -> np.ndarray:
         return self.with_own_errors(self.shared_draws)
 
-    def free_errors(self) -> tuple[np.ndarray, np.ndarray]:
+    def free_errors(self, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """What the others' errors give the free unknowns.
 
-        That is the (N, J, k) root of the covariance that blocks share, and the (N, J, J) that each has alone.
+        That is the (N, count, k) root of the covariance that blocks share, for the first few or all, and the
+        (N, J, J) that each block has alone.
         """
         blocks = self.blocks
         own_lever = blocks.lever[..., blocks.own_rows]
-        shared_lever = (blocks.lever - own_lever @ blocks.follows).astype(np.float32)
+        shared_lever = (blocks.lever - own_lever @ blocks.follows)[:, :count].astype(np.float32)
         slopes = [part.mixed(shared_lever[..., part.rows] @ part.fields) for part in self.parts]
         root = times_triangle(np.concatenate(slopes, axis=-1), self.root)
         return root, own_lever @ blocks.own_covariance @ own_lever.swapaxes(1, 2)

@@ -61,6 +61,25 @@ class Offset(NamedTuple):
     """(K, K) and of that which the error of the modes' shapes adds."""
 
 
+class Trade(NamedTuple):
+    """How the walks would follow a change of the field along some (T, K) direction, beyond their own step."""
+
+    followed: np.ndarray
+    """(T, K) the part of the direction that they and the groups' levels would take off again."""
+    curvature: float
+    """Of the cost along the direction, with the walks held."""
+    curvature_left: float
+    """With the walks following."""
+    slope_change: float
+    """What the walks' own step adds to the cost's slope along the direction."""
+    prior_slope: float
+    prior_curvature: float
+
+    def prior_rise(self, amount: float) -> float:
+        """What so much of the direction adds to the bound on the prior's cost."""
+        return amount * (self.prior_slope + amount * self.prior_curvature)
+
+
 class _Whitening(NamedTuple):
     information: np.ndarray
     """(K,) on a step of the expected sizes, along each white coordinate."""
@@ -100,6 +119,7 @@ class DriftPosterior:
     _whitening: _Whitening
     _noise: ProcessNoise
     _walks: Walks
+    _white_change: np.ndarray
     _white_gradient_left: np.ndarray
 
     @property
@@ -123,6 +143,28 @@ class DriftPosterior:
         evidence = weights[:, None].astype(np.float32) * coefficients @ process.readout
         walks = smooth(evidence, weights, process.steps, self._timeline.intervals, self._timeline.apart)
         return walks.means @ process.directions.T
+
+    def trade(self, direction: np.ndarray) -> Trade:
+        weights = self._evidence.weights
+        apart = self._timeline.apart
+        varying = without_levels(direction, weights, apart)
+        white = varying @ self._whitening.to_white
+        weighted = weights[:, None].astype(np.float32) * white
+        white_directions = self._noise.directions.astype(np.float32)
+        means = smooth(
+            weighted @ white_directions, weights, self.process.steps, self._timeline.intervals, apart
+        ).means
+        white_followed = means @ white_directions.T
+        weighted_left = weighted - weights[:, None].astype(np.float32) * white_followed
+        return Trade(
+            followed=means @ self.process.directions.T + (direction - varying),
+            curvature=total(weighted, white),
+            curvature_left=total(weighted_left, white),
+            slope_change=total(weighted, self._white_change),
+            prior_slope=total(self._white_gradient_left, white_followed)
+            - total(weighted_left, self._white_change),
+            prior_curvature=total(weighted_left, white_followed),
+        )
 
     @cached_property
     def information(self) -> np.ndarray:
@@ -259,5 +301,6 @@ def smooth_coefficients(
         _whitening=whitening,
         _noise=noise,
         _walks=walks,
+        _white_change=white_change,
         _white_gradient_left=slope,
     )

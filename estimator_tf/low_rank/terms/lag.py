@@ -37,6 +37,9 @@ class MirrorLag(NamedTuple):
     def toward(self, other: "MirrorLag", length: float) -> "MirrorLag":
         return MirrorLag(between(self.share, other.share, length))
 
+    def scaled(self, factor: float) -> "MirrorLag":
+        return self
+
 
 def lag_slope(control: np.ndarray, lag: float) -> np.ndarray:
     """(T, k) the derivative by a of the field that follows `control`, at a fixed immediate response."""

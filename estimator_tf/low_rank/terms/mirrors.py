@@ -43,6 +43,9 @@ class MirrorErrors(NamedTuple):
     def toward(self, other: "MirrorErrors", length: float) -> "MirrorErrors":
         return other._replace(values=between(self.values, other.values, length))
 
+    def scaled(self, factor: float) -> "MirrorErrors":
+        return self
+
 
 class Mirrors(Term[MirrorErrors]):
     name = "mirrors"

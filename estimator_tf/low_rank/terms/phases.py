@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator_tf.low_rank.data.observation import STRONG, Observation
-from estimator_tf.low_rank.field.pixels import PixelPosterior
 from estimator_tf.low_rank.model.light import LightPosterior
 from estimator_tf.low_rank.model.state import State, Step, plus_leading
 from estimator_tf.low_rank.numerics.kernels import Linear
@@ -54,6 +53,9 @@ class ActuatorPhases(NamedTuple):
             return other._replace(amounts=length * other.amounts, field=length * other.field)
         amounts = between(self.amounts, other.amounts, length)
         return other._replace(amounts=amounts, field=between(self.field, other.field, length))
+
+    def scaled(self, factor: float) -> "ActuatorPhases":
+        return self._replace(field=np.float32(factor) * self.field)
 
 
 class PhaseEvidence(NamedTuple):
@@ -119,12 +121,6 @@ class Phases(Term[ActuatorPhases]):
     def commanded(self, state: State, coefficients: np.ndarray) -> np.ndarray:
         field = self.record(state).field
         return plus_leading(coefficients, field) if field.size else coefficients
-
-    def after_pixels(self, pixels: PixelPosterior, target: State) -> State:
-        """Their field grows with the overall gain."""
-        record = self.record(target)
-        factor = np.float32(target.gains.overall / pixels.at.state.gains.overall)
-        return self.holding(target, record._replace(field=factor * record.field))
 
     def moving_step(self, now: Round, step: Step) -> Step:
         record = self.record(now.state)

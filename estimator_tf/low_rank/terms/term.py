@@ -99,7 +99,8 @@ class Findings(NamedTuple):
 class Term(Generic[Record]):
     """It is made once for an observation, and holds nothing that changes.
 
-    Its unknowns and its prior are a record in the state: a named tuple with a method `toward`.
+    Its unknowns and its prior are a record in the state: a named tuple with the state's methods `toward`
+    and `scaled`.
     """
 
     name = ""

@@ -6,6 +6,7 @@ posterior is therefore Laplace's of both together. The drift's other errors foll
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,14 @@ from estimator_tf.low_rank.field.slow_drift import slow_products
 from estimator_tf.low_rank.inference.polish import Polished
 from estimator_tf.low_rank.model.light import LightPosterior
 from estimator_tf.low_rank.numerics.kernels import Beats, Linear, Squares, main_axes, square_covariance
-from estimator_tf.low_rank.numerics.linalg import diagonals, row_squares, square_root, times_triangle
+from estimator_tf.low_rank.numerics.linalg import (
+    diagonals,
+    field_covariances,
+    field_root,
+    row_squares,
+    square_root,
+    times_triangle,
+)
 from estimator_tf.low_rank.terms.term import Round
 from estimator_tf.low_rank.uncertainty.shrinkage import shrunk_starlight
 from estimator_tf.record import Cause
@@ -23,6 +31,25 @@ from hcil_sim.core.scales import ratio
 
 _SIGNS = 32
 """Random series that stand in for the dither."""
+
+
+class _MainPart(NamedTuple):
+    """Of a field's error: what lies along each pixel's main axes, which hold most of its square's variance."""
+
+    axes: np.ndarray
+    """(N, d, 2L)."""
+    root: np.ndarray
+    """(N, d, k)."""
+
+    @classmethod
+    def of(cls, root: np.ndarray) -> "_MainPart":
+        axes = main_axes(covariance_of(root), 2)
+        return cls(axes, axes @ root)
+
+    def squares(self, star: np.ndarray) -> Squares:
+        forms, mixing = _forms(star)
+        along_axes = self.axes[:, None] @ forms @ self.axes[:, None].swapaxes(2, 3)
+        return Squares(self.root, along_axes.astype(np.float32), mixing)
 
 
 def fitted_light(now: Round, polished: Polished) -> LightPosterior:
@@ -35,16 +62,17 @@ def fitted_light(now: Round, polished: Polished) -> LightPosterior:
 
     static_root = _static_root(joint)
     static_covariance = covariance_of(static_root) + joint.blocks.own_covariance[:, rows, rows]
-    static_squares = _squares(static_root, carriers.star)
     starlight = diagonals(static_covariance) + shrunk_starlight(polished, static_root)
+    static_error = _MainPart.of(static_root)
     del static_root
-    slow_root, slow_beyond_spread = _slow_errors(now, joint)
+    slow_error, slow_beyond_spread = _slow_errors(now, joint)
     mean = polished.state.incoherent(carriers.star)
     mean -= starlight @ carriers.star.T + slow_beyond_spread @ carriers.target_star.T
 
-    beats_root, own_beats = joint.schur.free_errors()
+    beats_root, own_beats = joint.schur.free_errors(carriers.reported)
     forms, mixing = _forms(carriers.star)
-    own_squares = square_covariance(static_covariance, forms[None], mixing) - static_squares.blocks()
+    all_squares = square_covariance(static_covariance, forms[None], mixing)
+    own_squares = all_squares - static_error.squares(carriers.star).blocks()
     light = LightPosterior(
         mean=mean,
         own=joint.blocks.free_covariance + own_beats + own_squares,
@@ -53,9 +81,10 @@ def fitted_light(now: Round, polished: Polished) -> LightPosterior:
         inferred=np.zeros(len(mean)),
         instrumental=np.zeros(len(mean)),
     )
+    static_squares = static_error.squares(carriers.star[: carriers.reported])
     light = light.plus(Cause.STATIC_FIELD, Linear(beats_root[..., columns].copy()), static_squares)
     # The slow error is the sum of independent ones along each function, so its square varies less.
-    slow_squares = _squares(slow_root / np.float32(slow_count**0.25), carriers.target_star)
+    slow_squares = slow_error.squares(carriers.target_star[: carriers.reported] / np.sqrt(slow_count))
     slow_beats = Linear(beats_root[..., : columns.start].copy())
     return light.plus(Cause.DRIFT, slow_beats, slow_squares, *_beats(now, slow_count))
 
@@ -68,22 +97,20 @@ def _static_root(joint: PixelPosterior) -> np.ndarray:
     return times_triangle(left_by_remainder @ joint.schur.parts[-1].fields, joint.schur.root[columns, columns])
 
 
-def _slow_errors(now: Round, joint: PixelPosterior) -> tuple[np.ndarray, np.ndarray]:
-    """The (N, 2L, K′) root of the covariance of the slow drift's error in a mean frame of the target.
-
-    Also returns the (N, 2L) part of its diagonal that P does not hold already.
-    """
+def _slow_errors(now: Round, joint: PixelPosterior) -> tuple[_MainPart, np.ndarray]:
+    """The slow drift's error in a mean frame of the target, and the (N, 2L) variances that P lacks of it."""
     observation = now.problem.observation
     fields = observation.drift_span.fields
     products = slow_products(observation)
     by_function = np.array([joint.schur.root[columns] for columns in joint.slow_columns], np.float32)
     independent = np.tensordot(square_root(products).T.astype(np.float32), by_function, 1)
     covariance = np.sum([root @ root.T for root in independent], axis=0, dtype=float)
-    slow_root = expand(fields, square_root(covariance))
+    slow_root = field_root(fields, covariance)
 
     amounts = joint.at.state.drift.slow.variances[:, 0] / now.drift.process.sizes[0] ** 2
-    in_spread = expand(fields, now.drift.error_along(amounts, np.diag(products)))
-    return slow_root, row_squares(slow_root) - row_squares(in_spread)
+    in_spread = now.drift.error_along(amounts, np.diag(products))
+    spread_variances = diagonals(field_covariances(fields, in_spread @ in_spread.T))
+    return _MainPart.of(slow_root), row_squares(slow_root) - spread_variances
 
 
 def _forms(star: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,14 +118,6 @@ def _forms(star: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     amounts, sizes, weighings = np.linalg.svd(star, full_matrices=False)
     distinct = sizes > 1e-3 * sizes[0]
     return weighings[distinct, None] * np.eye(star.shape[1]), (amounts * sizes)[:, distinct]
-
-
-def _squares(root: np.ndarray, star: np.ndarray) -> Squares:
-    """Of a field with that (N, 2L, k) root, along each pixel's main axes."""
-    axes = main_axes(covariance_of(root), 2)
-    forms, mixing = _forms(star)
-    along_axes = axes[:, None] @ forms @ axes[:, None].swapaxes(2, 3)
-    return Squares(axes @ root, along_axes.astype(np.float32), mixing)
 
 
 def _beats(now: Round, slow_count: int) -> Iterator[Beats]:
@@ -126,10 +145,19 @@ def _beats(now: Round, slow_count: int) -> Iterator[Beats]:
     )
 
     forces = now.problem.passes.forces(now.state, np.hstack([series, further_functions, signs]))
-    to_light = (now.pixels.blocks.free_covariance / now.at.dispersion).astype(np.float32)
+    to_light = (
+        now.pixels.blocks.free_covariance[:, : observation.carriers.reported] / now.at.dispersion
+    ).astype(np.float32)
     patterns = np.einsum("njk,nkar->njar", to_light, forces, optimize=True)
     for root, own in zip(roots, np.split(patterns, np.cumsum([series.shape[1], len(omega)]), axis=-1)):
         if root.size and own.size:
-            fields = expand(observation.drift_span.fields, root)
+            fields = _as_fields(observation.drift_span.fields, root.astype(np.float32))
             axes = main_axes(covariance_of(fields))
             yield Beats(axes @ fields, axes[:, None] @ own)
+
+
+def _as_fields(fields: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """A root of the fields' covariance from that of their amounts. A wide one is cheaper made triangular."""
+    if 2 * root.shape[1] > len(root):
+        return field_root(fields, root @ root.T)
+    return expand(fields, root)

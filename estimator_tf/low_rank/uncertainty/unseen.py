@@ -31,8 +31,8 @@ def with_unseen(observation: Observation, light: LightPosterior) -> LightPosteri
     beat, squares = light.kernels(Cause.STATIC_FIELD)
     assert isinstance(squares, Squares)
     others = tuple((cause, kernel) for cause, kernel in light.shared if cause != Cause.STATIC_FIELD)
-    rest = light.own + sum(kernel.blocks() for _, kernel in others)
-    variances = np.array([blocks[usable, 0, 0] for blocks in (rest, beat.blocks(), squares.blocks())])
+    rest = light.own[:, 0, 0] + sum(kernel.blocks()[:, 0, 0] for _, kernel in others)
+    variances = np.array([rest, beat.blocks()[:, 0, 0], squares.blocks()[:, 0, 0]])[:, usable]
     means = squares.means()
 
     sky = (light.mean[:, 0] - observation.history.dark_current)[usable]
@@ -42,7 +42,9 @@ def with_unseen(observation: Observation, light: LightPosterior) -> LightPosteri
     if factor == 1:
         return light
     factors = np.full(len(usable), factor)
-    light = light._replace(mean=light.mean - (factor - 1) * means, shared=others)
+    mean = light.mean.copy()
+    mean[:, : means.shape[1]] -= (factor - 1) * means
+    light = light._replace(mean=mean, shared=others)
     return light.plus(Cause.STATIC_FIELD, beat.scaled(np.sqrt(factors)), squares.scaled(factors))
 
 
