@@ -97,12 +97,6 @@ def over_frames(values: Array) -> Array:
     return xp.product(values, xp.swap(xp.ones_like(values[:1])))
 
 
-def over_pixels(values: Array) -> Array:
-    """(t,) sums of (n, t) values."""
-    xp = library(values)
-    return xp.product(xp.swap(xp.ones_like(values[:, :1])), values)[0]
-
-
 def inner(a: Array, b: Array) -> Array:
     """(N, 1) sums of the products of (N, ...) values."""
     xp, pixels = library(a), a.shape[0]

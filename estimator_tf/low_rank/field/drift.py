@@ -32,8 +32,8 @@ _LEAST_INFORMATION = 1e-9
 """On the field in one frame, where a dither gives about 1. Without any command there would be none."""
 _INFORMATION_MOVED = 0.04
 """In a pixel. M sums many pixels, and so moves by less than the noise with which a long run measures it."""
-_SPREAD_MOVED = 0.04
-"""P's whole effect on the brightest speckles is half a σ, so this leaves under 0.02σ."""
+SPREAD_MOVED = 0.03
+"""P's whole effect on the brightest speckles is half a σ, so this leaves 0.015σ."""
 
 
 def first_drift(observation: Observation) -> Drift:
@@ -128,8 +128,8 @@ def smooth_drift(observation: Observation, at: Measured) -> tuple[DriftPosterior
         observation.timeline,
         state.drift.process,
         state.drift.stride,
-        groups=octaves(span.sizes),
-        fixed=state.progress.steady_rounds >= _STEADY_TO_FIX,
+        octaves(span.sizes),
+        state.progress.steady_rounds >= _STEADY_TO_FIX,
     )
     return posterior, kept
 
@@ -139,7 +139,7 @@ def drift_step(observation: Observation, at: Measured, posterior: DriftPosterior
     state = at.state
     fields = observation.drift_span.fields
     kept, factor = state.products.drift_spread.serving(
-        posterior.covariance[None], lambda source: field_covariances(fields, source[0]), _SPREAD_MOVED
+        posterior.covariance[None], lambda source: field_covariances(fields, source[0]), SPREAD_MOVED
     )
     drift = state.drift._replace(
         coefficients=state.drift.coefficients + posterior.change,

@@ -25,9 +25,9 @@ _GAIN_STEP = (-0.3, 0.4)
 _GAIN_DAMPING_VARIANCE = 0.25
 """The overall gain has no prior. These two keep its relative step within the range of its linear model."""
 _INFORMATION_MOVED = 0.25
-"""In a pixel. Steps are exact whatever this is. The priors' learning and the errors see a sum over many."""
-_LEARNING_FROM = 2
-"""The round. Before it the drift is too poorly known."""
+"""In a pixel. Steps are exact whatever this is, and the priors are learned a little less well."""
+_COSTLY_UNKNOWNS = 2000
+"""The Gram matrix of so many costs as much as a pass. That of fewer is made again sooner, in proportion."""
 _STEADY_TO_FIX = 30
 """Rounds after which the static field's prior stays."""
 
@@ -106,7 +106,9 @@ def pixel_posterior(observation: Observation, basis: StaticBasis, at: Measured) 
     parts.append(Shared(layout.static, basis.fields, basis.variances(state.static.prior)))
 
     blocks = eliminated(observation, basis, at)
-    root, gram = factored(parts, blocks.information, state.products.gram, _INFORMATION_MOVED)
+    unknowns = sum(len(part.variances) for part in parts)
+    tolerance = _INFORMATION_MOVED * min(unknowns / _COSTLY_UNKNOWNS, 1)
+    root, gram = factored(parts, blocks.information, state.products.gram, tolerance)
     return PixelPosterior(at, Schur(blocks, parts, root), gram)
 
 
@@ -159,7 +161,8 @@ def _new_static(basis: StaticBasis, posterior: PixelPosterior, solution: Solutio
     rows = posterior.at.layout.static
     amounts = solution.shared[posterior.static_columns]
     prior = state.static.prior
-    if state.progress.rounds >= _LEARNING_FROM and state.progress.steady_rounds < _STEADY_TO_FIX:
+    # In the first round the drift is too poorly known to learn from.
+    if state.progress.rounds and state.progress.steady_rounds < _STEADY_TO_FIX:
         information = posterior.blocks.information[:, rows]
         draws = information @ posterior.schur.shared_draws
         spanned = basis.learned_spanned(prior, amounts, posterior.schur.freedom[posterior.static_columns])

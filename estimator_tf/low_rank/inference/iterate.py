@@ -35,8 +35,9 @@ def iterate(problem: Problem, at: Measured) -> Measured:
             return _ended(problem, first.at, progress)
 
     now = smoothed(problem, first.at, posterior)
-    measure = partial(problem.passes.measure, earlier=now.state.spread)
-    second = take(now.at, moving_step(now), measure, before.length)
+    step = moving_step(now)
+    earlier = None if step.target.spread is now.state.spread else now.state.spread
+    second = take(now.at, step, partial(problem.passes.measure, earlier=earlier), before.length)
     progress = judged(problem, second.at.state, posterior, in_use)._replace(
         stalled=not (first.length or second.length),
         length=_next_length(second, now.drift.curvature),

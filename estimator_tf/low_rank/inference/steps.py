@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator_tf.low_rank.field import pixels
-from estimator_tf.low_rank.field.drift import drift_step, smooth_drift
+from estimator_tf.low_rank.field.drift import SPREAD_MOVED, drift_step, smooth_drift
 from estimator_tf.low_rank.field.gain import with_gain
 from estimator_tf.low_rank.field.own_walk import with_own_walk
 from estimator_tf.low_rank.field.pixels import PixelPosterior
@@ -67,6 +67,9 @@ def moving_step(now: Round) -> Step:
     spread = step.target.spread
     excess = np.maximum(spread.intensity / (observation.survey.level / 2), 1)
     spread = spread._replace(covariance=spread.covariance / excess[:, None, None])
+    # One that has hardly moved stays, so that a pass need not find the cost under two.
+    if spread.is_near(now.state.spread, SPREAD_MOVED):
+        spread = now.state.spread
     return step.then(step.target._replace(spread=spread))
 
 

@@ -105,10 +105,10 @@ class Expectation(NamedTuple):
 class Samples(NamedTuple):
     """(N, t) values, averaged over the field's uncertainty."""
 
-    costs: Array
-    """The sum of the two sides'. Times `Model.half_seen`, it is the sample's cost."""
+    cost: Array
+    """This and the rest are zero where a sample is missing, and do not have the pixel's weight."""
     score: Array
-    """The cost's derivative by μ. This and the rest include the pixel's weight, and are zero where missing."""
+    """The cost's derivative by μ."""
     curvature: Array
     """Its second derivative."""
     weight: Array
@@ -144,7 +144,7 @@ class Model:
         floors = instrument.camera.floor
         self.floor = xp.product(floors, self.carriers[: floors.shape[1]])
         self._least_variance = (_LEAST_STEP * self.floor) ** 2
-        self.half_seen = 0.5 * xp.single(block.seen)
+        self._half_seen = 0.5 * xp.single(block.seen)
         self.likelihood = Likelihood(instrument.camera, block.counts, self.floor)
 
     def _filtered(self, fields: Array) -> Array:
@@ -174,24 +174,33 @@ class Model:
         deviation = xp.sqrt(abs(variance) + self._least_variance)
         return Expectation(mean, variance, deviation, covaried, quartic)
 
-    def costs(self, expected: Expectation) -> Array:
-        """Those of `evaluate`, with less work."""
-        low, high = map(self.likelihood.cost, expected.sides)
-        return low + high
+    def cost(self, expected: Expectation) -> Array:
+        """That of `evaluate`, with less work."""
+        return self._mean_of(*map(self.likelihood.cost, expected.sides))
 
     def evaluate(self, expected: Expectation) -> Samples:
         low, high = map(self.likelihood.at, expected.sides)
-        half_weight = self.half_seen * self._pixels.weight
+        curvature = high.score - low.score
+        curvature *= self._half_seen
+        curvature /= expected.deviation
         return Samples(
-            costs=high.cost + low.cost,
-            score=half_weight * (high.score + low.score),
-            curvature=half_weight * (high.score - low.score) / expected.deviation,
-            weight=self.weight(expected),
+            self._mean_of(low.cost, high.cost),
+            self._mean_of(low.score, high.score),
+            curvature,
+            self.weight(expected),
         )
 
     def weight(self, expected: Expectation) -> Array:
         """That of `evaluate`."""
-        return self.half_seen * (2 * self._pixels.weight) * self.likelihood.weight(expected.mean)
+        weight = self.likelihood.weight(expected.mean)
+        weight *= 2 * self._half_seen
+        return weight
+
+    def _mean_of(self, low: Array, high: Array) -> Array:
+        """It may overwrite the first."""
+        low += high
+        low *= self._half_seen
+        return low
 
 
 def _moving_field(instrument: Instrument, block: Block, pixels: Pixels, frames: Frames) -> Array:

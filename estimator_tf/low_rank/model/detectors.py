@@ -70,7 +70,8 @@ class Likelihood:
     def cost(self, mean: Array) -> Array:
         """That of `at`, with less work."""
         if self._is_poisson and not self._xp.may_hold(mean < self._least_mean):
-            return self._poisson_cost(self._as_poisson(mean))
+            scaled = self._as_poisson(mean)
+            return self._poisson_cost(scaled, scaled - self._poisson_counts)
         return self.at(mean).cost
 
     def weight(self, mean: Array) -> Array:
@@ -99,13 +100,13 @@ class Likelihood:
     def _poisson(self, mean: Array) -> Fit:
         scaled = self._as_poisson(mean)
         inverse = self._per_photon(1 / scaled)
-        score = (scaled - self._poisson_counts) * inverse
-        return Fit(self._poisson_cost(scaled), score, self._per_photon(inverse))
+        difference = scaled - self._poisson_counts
+        return Fit(self._poisson_cost(scaled, difference), difference * inverse, self._per_photon(inverse))
 
-    def _poisson_cost(self, scaled: Array) -> Array:
-        cost = scaled - self._poisson_counts
-        cost -= self._poisson_counts * self._xp.log(scaled * self._per_count)
-        return cost
+    def _poisson_cost(self, scaled: Array, difference: Array) -> Array:
+        logarithm = self._xp.log(scaled * self._per_count)
+        logarithm *= self._poisson_counts
+        return difference - logarithm
 
     def _thresholded(self, mean: Array) -> Fit:
         """Binomial: each read is 1 with probability 1 − exp(−μ/n)."""

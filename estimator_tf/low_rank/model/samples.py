@@ -47,8 +47,10 @@ def sample_residuals(
     camera = instrument.camera
     model = Model(instrument, block, pixels, frames)
     expected = model.expect(0)
-    costs, score, _, weight = model.evaluate(expected)
-    cost = pixels.weight * model.half_seen * costs
+    samples = model.evaluate(expected)
+    cost = pixels.weight * samples.cost
+    score = pixels.weight * samples.score
+    weight = pixels.weight * samples.weight
     noise = reciprocal(weight)
 
     # What the fit would have predicted without this sample, and how surely.

@@ -11,7 +11,7 @@ import numpy as np
 
 from estimator_tf.low_rank.data.observation import Excluded
 from estimator_tf.low_rank.numerics.damping import Stride
-from estimator_tf.low_rank.numerics.kept import Kept
+from estimator_tf.low_rank.numerics.kept import Kept, compared
 from estimator_tf.low_rank.numerics.linalg import between, diagonals, traces
 from estimator_tf.low_rank.numerics.smoother import DriftProcess
 
@@ -138,6 +138,12 @@ class Spread(NamedTuple):
     def intensity(self) -> np.ndarray:
         """(N,) tr P."""
         return traces(self.covariance)
+
+    def is_near(self, other: "Spread", tolerance: float) -> bool:
+        """Whether P and κ are each within that relative r.m.s. of the other's."""
+        factor, distance = compared(self.covariance, other.covariance)
+        scale_distance = np.sqrt(np.mean((self.scale / other.scale - 1) ** 2))
+        return bool(max(np.hypot(factor - 1, distance), scale_distance) < tolerance)
 
     def toward(self, other: "Spread", length: float) -> "Spread":
         return Spread._make(between(start, end, length) for start, end in zip(self, other))

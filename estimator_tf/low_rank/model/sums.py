@@ -5,10 +5,12 @@
 
 from typing import NamedTuple
 
-from estimator_tf.compute.arrays import Array, flat, inner, library, over_frames, over_pixels, reciprocal
+from estimator_tf.compute.arrays import Array, flat, inner, library, over_frames
 from estimator_tf.low_rank.model.counts import Block, Expectation, Frames, Instrument, Model, Pixels, Samples
 
 _LARGEST_SQUARE = 400.0
+_SMALLEST = 1e-30
+"""Of a weight that counts. That of a sample far past saturation underflows."""
 
 
 class PixelSums(NamedTuple):
@@ -50,10 +52,10 @@ def measure(
     model = Model(instrument, block, pixels, frames)
     expected = model.expect(0)
     samples = model.evaluate(expected)
-    cost = inner(samples.costs, model.half_seen)[:, 0]
+    cost = over_frames(samples.cost)[:, 0]
     earlier_cost = cost
     if len(pixels.beliefs) > 1:
-        earlier_cost = inner(model.costs(model.expect(1)), model.half_seen)[:, 0]
+        earlier_cost = over_frames(model.cost(model.expect(1)))[:, 0]
 
     by_field = (2 * model.star * samples.score)[:, None] * model.passed
     by_field += (4 * model.star**2 * frames.uncertainties[0] * samples.curvature)[:, None] * expected.covaried
@@ -64,19 +66,28 @@ def measure(
         *(xp.reshape(xp.product(flat(by_field), each[:, None]), pixels.static.shape) for each in functions),
         xp.product(samples.score, xp.swap(model.carriers)),
     ]
-    squares = xp.minimum(samples.score**2 * reciprocal(samples.weight), _LARGEST_SQUARE)
+    informative = xp.single(samples.weight > _SMALLEST)
+    squares = samples.score**2 / xp.maximum(samples.weight, _SMALLEST)
+    squares *= informative
+    squares = xp.minimum(squares, _LARGEST_SQUARE / pixels.weight)
     sums = PixelSums(
         cost=cost,
         earlier_cost=earlier_cost,
-        samples=over_frames(xp.single(samples.weight > 0))[:, 0],
-        misfit=over_frames(squares)[:, 0],
-        by_spread=_by_spread(expected, samples),
-        gradient=xp.concatenate(gradient, 1),
+        samples=over_frames(informative)[:, 0],
+        misfit=(pixels.weight * over_frames(squares))[:, 0],
+        by_spread=(pixels.weight * _by_spread(expected, samples))[:, 0],
+        gradient=pixels.weight * xp.concatenate(gradient, 1),
     )
-    tile = Tile(sums, over_pixels(squares), _fisher(model, samples, functions) if fisher else None, None, None)
+
+    def over_pixels(values: Array) -> Array:
+        return xp.product(xp.swap(pixels.weight), values)[0]
+
+    tile = Tile(sums, over_pixels(squares), None, None, None)
+    if fisher:
+        tile = tile._replace(fisher=pixels.weight[..., None] * _fisher(model, samples, functions))
     if not moving:
         return tile
-    by_field *= pixels.gain[..., None]
+    by_field *= (pixels.weight * pixels.gain)[..., None]
     power = model.intensity if block.passband is None else xp.dot(model.passed, model.passed)
     return tile._replace(by_field=by_field, information=4 * model.star**2 * over_pixels(samples.weight * power))
 
@@ -96,7 +107,7 @@ def _by_spread(expected: Expectation, samples: Samples) -> Array:
     xp = library(samples.curvature)
     by_pixel, by_frame = expected.quartic
     quartic = inner(xp.product(samples.curvature, xp.swap(by_frame)), by_pixel)
-    return (inner(samples.curvature, expected.variance) + quartic)[:, 0]
+    return inner(samples.curvature, expected.variance) + quartic
 
 
 def _fisher(model: Model, samples: Samples, functions: list[Array]) -> Array:
@@ -123,7 +134,7 @@ def slow_forces(instrument: Instrument, block: Block, pixels: Pixels, frames: Fr
     assert frames.functions is not None
     xp = library(block.counts)
     model = Model(instrument, block, pixels, frames)
-    weight = model.weight(model.expect(0))
+    weight = pixels.weight * model.weight(model.expect(0))
     products = xp.swap(model.carriers)[:, :, None] * frames.functions[:, None]
     by_field = (2 * model.star * weight)[:, None] * model.passed
     forces = xp.product(flat(by_field), xp.reshape(products, (weight.shape[1], -1)))

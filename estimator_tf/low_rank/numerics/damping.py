@@ -14,11 +14,11 @@ from hcil_sim.core.scales import ratio
 
 _NEARBY_FRAMES = 2.0
 """The smoother ties a frame to its neighbours, so they share one measurement."""
-_FADING = 0.8
-"""Per round. A swing that has been damped no longer shows, but would come back."""
+_CHANGES = (0.8, 4.0)
+"""In a round. It fades slowly, since a swing that has been damped no longer shows, but would come back."""
 _HARMLESS = 1.25
 """A step that is this much too long leaves a quarter of the error, and the rounds converge no faster."""
-_MOST_DAMPING = 10.0
+_MOST_DAMPING = 30.0
 
 
 class Stride(NamedTuple):
@@ -42,12 +42,12 @@ class Stride(NamedTuple):
 def next_damping(last: Stride, white_move: np.ndarray, white_step: np.ndarray) -> np.ndarray:
     """(T,) from the last move and the new undamped step, in coordinates of unit information.
 
-    Were the smoother's curvature right, the last move would have taken just itself off the step.
+    A move of the right length takes all of the step that lay along it, and leaves none for the next.
     """
-    taken_off = last.overlap - np.einsum("tk,tk->t", white_step, white_move)
-    expected = np.einsum("tk,tk->t", white_move, white_move)
-    stiffness = ratio(gaussian_filter1d(taken_off, _NEARBY_FRAMES), gaussian_filter1d(expected, _NEARBY_FRAMES))
+    before = gaussian_filter1d(last.overlap, _NEARBY_FRAMES)
+    left = gaussian_filter1d(np.einsum("tk,tk->t", white_step, white_move), _NEARBY_FRAMES)
+    overshoot = 1 - ratio(left, before)
     # What all frames share comes from the modes' shapes, and only a shorter step as a whole mends that.
-    stiffness /= max(np.median(stiffness), 1)
-    damping = np.maximum(stiffness, _FADING * last.damping)
+    overshoot /= max(np.median(overshoot), 1)
+    damping = last.damping * np.clip(overshoot, *_CHANGES)
     return np.where(damping > _HARMLESS, np.minimum(damping, _MOST_DAMPING), 1.0)

@@ -24,13 +24,13 @@ class Kept(NamedTuple):
         `make` is called unless the source is a multiple of the kept one, within a relative `tolerance`.
         """
         if source.shape == self.source.shape:
-            factor, distance = _compared(self.source, source)
+            factor, distance = compared(self.source, source)
             if distance <= tolerance:
                 return self, factor
         return Kept(source, make(source)), 1.0
 
 
-def _compared(old: np.ndarray, new: np.ndarray) -> tuple[float, float]:
+def compared(old: np.ndarray, new: np.ndarray) -> tuple[float, float]:
     """The factor that takes the old matrices nearest to the new, and the r.m.s. relative distance left.
 
     Rows and columns are scaled by the diagonal, so that their units do not matter.

@@ -135,15 +135,28 @@ def test_the_span_reproduces_a_jacobian_too_large_for_its_first_sketch():
     )
 
 
-@pytest.mark.parametrize("rank, size", [(0, 0), (2, 1), (2, 1e-3), (30, 1), (30, 1e-4), (1, np.nan)])
-def test_a_kept_expansion_follows_any_change_and_is_made_again_only_for_one_of_high_rank(
-    rank, size, monkeypatch
-):
+@pytest.mark.parametrize(
+    "rank, columns, size, made_again",
+    [
+        (0, 40, 0, False),
+        (2, 40, 0.1, False),
+        (2, 40, 1e-3, False),
+        (30, 25, 0.1, False),
+        (30, 40, 1e-4, True),
+        (2, 40, 1e6, True),
+        (1, 40, np.nan, True),
+    ],
+)
+def test_a_kept_expansion_follows_any_change(rank, columns, size, made_again, monkeypatch):
     normal, expansions = np.random.default_rng(0).standard_normal, Expansions()
     fields, first = single(normal((5, 4, 40)), normal((48, 40)))
+    change = size * normal((48, rank)) @ (normal((rank, 40)) * (np.arange(40) < columns))
     expansions.of(0, fields, first)
     made, matmul = [], np.matmul
     monkeypatch.setattr(np, "matmul", lambda *arguments, out: made.append(1) or matmul(*arguments, out=out))
-    for coefficients in single(first + size * normal((48, rank)) @ normal((rank, 40)), first):
-        np.testing.assert_allclose(expansions.of(0, fields, coefficients), fields @ coefficients.T, atol=2e-4)
-    assert bool(made) == (rank == 30 or np.isnan(size))
+    for coefficients in single(first + change, first):
+        expected = fields @ coefficients.T
+        np.testing.assert_allclose(
+            expansions.of(0, fields, coefficients), expected, atol=1e-5 * np.abs(np.nan_to_num(expected)).max()
+        )
+    assert bool(made) == made_again
