@@ -15,9 +15,10 @@ import estimator_tf
 from estimator_tf.compute.sweeps import LocalSweeper
 from estimator_tf.diagnostics.verdict import judge
 from estimator_tf.low_rank.data.observation import Observation
-from estimator_tf.low_rank.inference.iterate import moving_step, pixel_posterior
+from estimator_tf.low_rank.field.drift import smooth_drift
 from estimator_tf.low_rank.inference.run import pose
 from estimator_tf.low_rank.inference.start import first_state
+from estimator_tf.low_rank.inference.steps import moving_step, pixel_posterior, pixel_step
 from estimator_tf.low_rank.model.passes import Passes
 from estimator_tf.low_rank.uncertainty.field_errors import fitted_light
 from estimator_tf.low_rank.uncertainty.posterior import sky_posterior
@@ -27,8 +28,8 @@ from tools.tables import markdown
 
 _PARTS: dict[str, tuple[Callable[..., object], ...]] = {
     "Passes": (Passes.measure,),
-    "Schur complements": (pixel_posterior,),
-    "Drift and phases": (moving_step,),
+    "Schur complements": (pixel_posterior, pixel_step),
+    "Drift and phases": (smooth_drift, moving_step),
     "Errors and verdict": (fitted_light, sky_posterior, judge),
 }
 
@@ -49,11 +50,12 @@ def _pass_rate(path: Path) -> tuple[int, float]:
         state = first_state(problem := pose(observation, LocalSweeper()))
 
         def one_pass() -> None:
-            rolled = np.roll(state.values["coefficients"], np.random.default_rng().integers(1, 10**6), axis=0)
-            problem.passes.measure(state._replace(values={**state.values, "coefficients": rolled}), True)
+            rolled = np.roll(state.control, np.random.default_rng().integers(1, 10**6), axis=0)
+            problem.passes.measure(state._replace(control=rolled), moving=True)
 
         fields = observation.span.fields
-        return fields.shape[-1], 4 * fields.size * history.frames / _fastest(one_pass)
+        values = fields.size + observation.drift_span.fields.size
+        return fields.shape[-1], 2 * values * history.frames / _fastest(one_pass)
 
 
 def profile(path: Path) -> dict[str, object]:

@@ -19,6 +19,8 @@ _MOST_DROPPED = 0.4
 _PLAIN = 0.25
 """A fault under this share of a frame's light or variance is left to the verdict on the whole run."""
 _STRETCH = 15
+_WORTH_A_ROUND = 0.1
+"""Of the frames that are out. Leaving out more costs a round, so a few can wait until the fit has settled."""
 _LOOKS_PER_FRAME = 6
 """Three tests, each of the frame alone and of its stretch."""
 
@@ -63,8 +65,12 @@ def bursts(observation: Observation, at: Measured) -> np.ndarray:
     conditions = observation.history.conditions
     brightness = ratio(survey.brightness, conditions.flux * conditions.passed)
     bright = brightness > (1 + _PLAIN) * np.median(brightness[held])
-    noisy = _Test(at.frame_misfit - survey.seen, survey.seen, 2 * survey.seen, False).convicted(held)
-    return np.asarray(noisy & bright & held)
+    noise = _Test(at.frame_misfit - survey.seen, survey.seen, 2 * survey.seen, two_sided=False)
+    found = noise.convicted(held) & bright & held
+    already_out = np.sum(observation.excluded.frames & ~observation.blank)
+    if found.sum() < _WORTH_A_ROUND * already_out:
+        return np.zeros_like(found)
+    return np.asarray(binary_propagation(found, mask=found | (noise.suspected(held) & bright & held)))
 
 
 def screened(observation: Observation, residuals: Residuals) -> Excluded | None:

@@ -1,7 +1,7 @@
 """Where a fit stands. A state never changes: a step makes the next one.
 
-`toward` gives the point at some share of the way to another record. Priors are learned before a step is
-chosen, so that point has the other's priors whole.
+`toward` gives the point at some share of the way to another record. Priors are learned rather than
+stepped, so that point has the other's priors whole.
 """
 
 from collections.abc import Mapping
@@ -251,7 +251,7 @@ class State(NamedTuple):
 
 
 class Step(NamedTuple):
-    """To the minimum of a quadratic model, under freshly learned priors.
+    """To the minimum of a quadratic model, under fixed priors.
 
     There the priors' slope is minus the model's, and the priors are convex. So that slope times the step
     bounds the rise of their cost.

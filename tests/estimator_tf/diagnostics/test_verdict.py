@@ -11,6 +11,7 @@ import estimator_tf
 from estimator_tf import estimate
 from estimator_tf.diagnostics import residual_faults, verdict
 from estimator_tf.diagnostics.left_out import left_out
+from estimator_tf.diagnostics.verdict import _lone_pixels
 from estimator_tf.inputs.wording import percent
 from estimator_tf.low_rank.inference.screening import bad_frames
 from estimator_tf.low_rank.model.residuals import FrameSums
@@ -226,3 +227,16 @@ def test_the_detector_is_named_before_missed_starlight_if_it_explains_more(dispe
         missed=0.07, white_field=white, error=0.03, dither=0.5, noise_ratio=1.33, dispersion=dispersion
     )
     assert words in residual_faults._wrong_jacobian(outcome)
+
+
+@pytest.mark.parametrize(
+    "starlight, departure, said", [(1, 0.5, "Hot"), (12, 0.5, "The estimate"), (12, 20, "Hot")]
+)
+def test_a_pixel_is_called_hot_only_where_its_speckle_cannot_have_made_it_stand_out(starlight, departure, said):
+    lone = np.arange(50) == 7
+    result = SimpleNamespace(
+        incoherent=0.3 + departure * lone, dark_current=0.3, sky=SimpleNamespace(mask=None)
+    )
+    outcome = SimpleNamespace(starlight=np.where(lone, starlight, 0.8), usable=np.ones(50, bool))
+    (warning,) = _lone_pixels(np.array([7]), result, outcome)
+    assert warning.startswith(said)

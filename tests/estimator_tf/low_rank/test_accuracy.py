@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import estimator_tf
+from estimator_tf.compute.checkpoints import Checkpoints
 from estimator_tf.low_rank.field import drift
 from synthetic import PIXELS, estimate, hcil_estimate, median_error, observe, oracle_error, slow
 
@@ -107,7 +108,10 @@ def test_a_step_that_is_far_too_long_is_shortened(tmp_path, monkeypatch):
     def overlong(*arguments):
         step = smooth(*arguments)
         return replace(
-            step, change=30 * step.change, prior_rise=30 * step.prior_rise, curvature=30 * step.curvature
+            step,
+            stride=step.stride.shortened(30),
+            prior_rise=30 * step.prior_rise,
+            curvature=30 * step.curvature,
         )
 
     monkeypatch.setattr(drift, "smooth_coefficients", overlong)
@@ -141,3 +145,24 @@ def test_light_shaped_like_the_drifts_steps_is_marked_down_and_counted():
         for result in map(estimator_tf.fit, (data, data | {"counts": data["counts"] + added}))
     ]
     assert 3 * shared[0] < shared[1] < 0.02
+
+
+@pytest.mark.parametrize("light", [1e2, 1e4])
+def test_bright_light_settles_on_the_true_modes_without_a_warning(light):
+    data = observe(frames=400)
+    truth = light * data["truth/incoherent"]
+    counts = np.random.default_rng(0).poisson(light * data["truth/speckle_intensity"] + truth)
+    given = {"counts": counts, "commands": data["commands"], "dark_current": 0.2 * light}
+    result = estimator_tf.fit(given | {"jacobian": np.sqrt(light) * data["jacobian"]})
+    assert result.warnings == [] and result.attributes["rounds"] < 25 and 5 <= result.attributes["rank"] <= 7
+    assert 0.8 < np.std((result.incoherent - truth) / result.sigma) < 1.2
+
+
+def test_a_burst_goes_before_the_fit_settles(tmp_path, monkeypatch):
+    data, saved, generator = observe(), [], np.random.default_rng(0)
+    data["counts"][300:305] += generator.poisson(generator.exponential(1.0, (5, PIXELS)))
+    monkeypatch.setattr(Checkpoints, "save", lambda self, key, arrays: saved.append(arrays))
+    result = estimate(tmp_path, data, "low-rank")
+    first = next(index for index, arrays in enumerate(saved) if arrays["excluded.frames"].any())
+    assert not any(arrays["progress.settled"] for arrays in saved[:first])
+    assert np.flatnonzero(result["residuals/left_out"]).tolist() == [300, 301, 302, 303, 304]

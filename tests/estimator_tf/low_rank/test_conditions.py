@@ -133,6 +133,7 @@ def test_the_papers_estimators_refuse_the_rest_by_name(simulated, method, name):
         ({"flux": np.full(FRAMES, np.nan)}, "'flux' is nan"),
         ({"jitter": -np.ones((FRAMES, 2))}, "not negative"),
         ({"reference": np.ones(FRAMES, bool)}, "every frame is of the reference"),
+        ({"reference": np.arange(FRAMES) < FRAMES - 19}, "needs 20 frames of the target, and there are 19"),
         ({"roll": np.arange(FRAMES)}, "rolls but no star centre"),
         ({"detector/counting_reads": 1}, "counting_reads allows 0 to 1"),
         ({"detector/excess_noise": 0.5}, "excess_noise is 0.5"),

@@ -8,6 +8,7 @@ from scipy.fft import dct
 from scipy.linalg import block_diag
 
 from estimator_tf.low_rank.numerics.complement import Shared, factored
+from estimator_tf.low_rank.numerics.damping import Stride, next_damping
 from estimator_tf.low_rank.numerics.elimination import eliminate
 from estimator_tf.low_rank.numerics.kept import Kept
 from estimator_tf.low_rank.numerics.kernels import Beats, Linear, Squares
@@ -120,7 +121,13 @@ def test_the_step_of_many_walks_matches_one_dense_solve():
     timeline = Timeline(np.ones(frames - 1), np.zeros(frames, bool))
     last = DriftProcess(None, None, None, np.ones(size), NoiseModel())
     found = smooth_coefficients(
-        values, Evidence(gradient, matrix, weights), timeline, last, np.zeros(size, int), False
+        values,
+        Evidence(gradient, matrix, weights),
+        timeline,
+        last,
+        Stride.none(frames, size),
+        np.zeros(size, int),
+        False,
     )
     shapes, differences = found.process.directions.astype(float), np.diff(np.eye(frames), axis=0)
     hessian = np.kron(np.diag(weights), shapes.T @ matrix @ shapes) + np.kron(
@@ -140,11 +147,32 @@ def test_the_step_of_many_walks_matches_one_dense_solve():
     np.testing.assert_allclose(
         found.gradient_left(), gradient + weights[:, None] * found.change @ matrix, atol=2e-3
     )
+    direction = generator.standard_normal(values.shape).astype(np.float32)
+    direction -= weights @ direction / frames
+    trade = found.trade(direction)
+    followed = (covariance @ (weights[:, None] * direction @ matrix @ shapes).ravel()).reshape(
+        frames, -1
+    ) @ shapes.T
+    np.testing.assert_allclose(trade.followed, followed, atol=2e-3)
+    assert trade.curvature_left == pytest.approx(
+        np.vdot(weights[:, None] * direction @ matrix, direction - followed), rel=1e-3
+    )
     beside_the_walks = np.linalg.eigvalsh(found.covariance - shapes * found.variances @ shapes.T)
     assert beside_the_walks.min() > 0
     assert np.trace(matrix @ found.covariance) * found.walk_share == pytest.approx(
         found.variances.sum(), rel=1e-3
     )
+
+
+def test_damping_ends_a_swing_in_a_few_frames_and_spares_the_rest():
+    stiffness = np.where(np.abs(np.arange(200) - 50) < 10, 5.0, 1.0)[:, None]
+    error, stride = np.random.default_rng(0).standard_normal((200, 8)), Stride.none(200, 8)
+    for _ in range(12):
+        step = -0.8 * stiffness * error
+        damping = next_damping(stride, stride.move, step)
+        move = step / damping[:, None]
+        error, stride = error + move, Stride(move, np.sum(move * step, axis=1), damping)
+    assert np.abs(error).max() < 0.5 and np.all(damping[80:] == 1)
 
 
 def blocks(mixed=False, bounds=None, staleness=0.0, brightness=1.0):

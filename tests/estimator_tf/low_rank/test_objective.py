@@ -13,6 +13,7 @@ from estimator_tf.low_rank.inference import steps
 from estimator_tf.low_rank.inference.iterate import iterate
 from estimator_tf.low_rank.inference.objective import objective
 from estimator_tf.low_rank.inference.polish import with_slow_drift
+from estimator_tf.low_rank.numerics.walks import without_levels
 from estimator_tf.low_rank.terms import Mirrors
 from tiny import dark_hole, dense_counts, dense_static_prior, posed, term
 
@@ -42,6 +43,7 @@ def direct_sum(problem, state):
     observation, drift = problem.observation, state.drift
     counts = observation.history.counts().T.astype(float)
     mean, variance = dense_counts(observation, state)
+    variance += (0.03 * 0.05 * observation.survey.levels @ observation.carriers.values.T) ** 2
     sides = mean + np.sqrt(variance) * np.array([-1, 1])[:, None, None]
     costs = np.mean(sides - counts - xlogy(counts, sides / np.maximum(counts, 1)), axis=0)
     squares = [
@@ -69,54 +71,54 @@ def test_the_objective_is_the_direct_sum(kind):
     with after(3, kind) as (problem, at):
         state = iterate(problem, with_every_prior(problem, at)).state
         state = state._replace(weights=np.linspace(0.5, 1, len(state.weights)))
-        assert objective(state, problem) == pytest.approx(direct_sum(problem, state), abs=0.05)
-
-
-def fall(problem, at, step, stretch, measure):
-    """Of the objective under the step's priors and the P that it held, and the share of the step that stood."""
-    taken = steps.take(at, step, measure, stretch)
-    start = at.state.toward(step.target, 0.0)
-    end = taken.at.state._replace(spread=start.spread) if "earlier" in measure.keywords else taken.at.state
-    return objective(start, problem, at.dispersion) - objective(end, problem, at.dispersion), taken.length
+        assert objective(state, problem) == pytest.approx(direct_sum(problem, state), abs=0.02)
 
 
 @KINDS
 @pytest.mark.parametrize("rounds", [1, 2, 4])
-@pytest.mark.parametrize("stretch", [1, 20])
+@pytest.mark.parametrize("length", [1, 0.5])
 @pytest.mark.parametrize("polishing", [False, True])
-def test_each_step_of_the_pixels_lowers_the_objective(kind, rounds, stretch, polishing):
+def test_each_step_of_the_pixels_lowers_the_objective(kind, rounds, length, polishing):
     with after(rounds, kind) as (problem, at):
         at = with_every_prior(problem, at)
         if polishing:
             problem, state = with_slow_drift(problem, at.state)
             at = problem.passes.measure(state)
         step = steps.pixel_step(problem, steps.pixel_posterior(problem, at))
-        lowered, length = fall(problem, at, step, stretch, partial(problem.passes.measure))
-        assert lowered > 0 and 0 < length < 4
+        taken = steps.take(at, step, problem.passes.measure, length)
+        # This step learns its priors afterwards, so it is judged under the old ones.
+        end = taken.at.state.toward(at.state.scaled(taken.at.state.gains.overall / at.state.gains.overall), 0)
+        before, after_it = (objective(state, problem, at.dispersion) for state in (at.state, end))
+        assert taken.length == length and before - after_it > max(taken.fall - 0.1, 0)
 
 
 @KINDS
 @pytest.mark.parametrize("rounds", [1, 2, 4])
-@pytest.mark.parametrize("stretch", [1, 20])
-def test_each_step_of_the_moving_field_lowers_the_objective(kind, rounds, stretch):
+def test_each_step_of_the_moving_field_lowers_the_objective(kind, rounds):
     with after(rounds, kind) as (problem, at):
         at = with_every_prior(problem, at)
-        now = steps.smoothed(problem, at, steps.pixel_posterior(problem, at))
-        # The prior forbids a drift beside the newly learned walks, so the start must have none.
-        process, drift = now.drift.process, at.state.drift.coefficients
-        level = np.outer(problem.observation.on_reference, now.drift.offset.readout @ drift)
-        beside = (drift - level) - (drift - level) @ process.readout @ process.directions.T
-        at = problem.passes.measure(now.state.moved(drift=-beside), moving=True)
-        now = steps.smoothed(problem, at, now.pixels)
+        pixels = steps.pixel_posterior(problem, at)
+        now = steps.smoothed(problem, at, pixels)
         step = steps.moving_step(now)
-        step = step._replace(
-            target=step.target._replace(drift=step.target.drift._replace(offset=at.state.drift.offset))
+        taken = steps.take(now.at, step, partial(problem.passes.measure, earlier=at.state.spread))
+        # This step learns its priors first. They forbid a drift beside the new walks, so the start must have none.
+        start = now.state.toward(step.target, 0)
+        process, drift = start.drift.process, start.drift.coefficients
+        varying = without_levels(drift, problem.observation.frame_weights, problem.observation.on_reference)
+        beside = varying - varying @ process.readout @ process.directions.T
+        start = start.moved(drift=-beside)
+        end = taken.at.state._replace(spread=at.state.spread)
+        end = end._replace(drift=end.drift._replace(offset=start.drift.offset))
+        assert taken.length and objective(end, problem, at.dispersion) < objective(
+            start, problem, at.dispersion
         )
-        lowered, length = fall(
-            problem, now.at, step, stretch, partial(problem.passes.measure, earlier=at.state.spread)
-        )
-        assert lowered > 0 and 0 < length < 4
-        assert step.target.drift.own_walk.amounts.any() and len(process.steps)
+        assert end.drift.own_walk.amounts.any() and len(process.steps)
+
+
+def test_a_step_that_raises_the_objective_is_shortened():
+    with after(1, {}) as (problem, at):
+        step = steps.pixel_step(problem, steps.pixel_posterior(problem, at))
+        assert steps.take(at, step, problem.passes.measure, 16).length in (1, 2)
 
 
 def nudges(problem, state):
