@@ -109,7 +109,7 @@ def _require_target(history: History) -> None:
     if target_frames < _FEWEST_TARGET_FRAMES:
         raise InputError(
             f"{history.path}: low-rank needs {_FEWEST_TARGET_FRAMES} frames of the target, and there are "
-            f"{target_frames}. The other frames are marked as a reference star's. Check 'reference', and --frames."
+            f"{target_frames}. The rest are marked as a reference star's. Check 'reference', and --frames."
         )
 
 

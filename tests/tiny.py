@@ -62,7 +62,7 @@ def term(problem, kind):
 
 
 def dark_hole(bands=1, dig=0, frames=96, pixels=14, seed=0):
-    """Speckles that outshine the dither, so that the field's errors matter. `dig` frames are a bright star's."""
+    """Speckles that outshine the dither, so that the field's errors matter. `dig` frames come first."""
     generator = np.random.default_rng(seed)
     common, slope = complex_normal(generator, 2, pixels, 6) / np.sqrt(6 * bands)
     colours = np.arange(bands) - (bands - 1) / 2

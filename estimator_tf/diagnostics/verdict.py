@@ -96,8 +96,10 @@ def _penalties_at_sources(outcome: Outcome, detection: Detection, sure: float) -
 
 
 def _lone_pixels(pixels: np.ndarray, result: Record, outcome: Outcome) -> Iterator[str]:
-    """They stand out by more than noise can. In a bright speckle, a small error of the fitted starlight does that
-    too, as where the loop loses lock in a corner of the hole. So the camera is blamed only where that cannot be.
+    """They stand out by more than noise can.
+
+    In a bright speckle a small error of the fitted starlight does that too, as where the loop loses lock in a
+    corner of the hole. So the camera is blamed only where that cannot be.
     """
     sky = result.incoherent - result.dark_current
     departures = np.abs(sky[pixels] - np.nanmedian(sky))

@@ -58,7 +58,7 @@ class Carriers(NamedTuple):
 
     @property
     def reported(self) -> int:
-        """How many of the first functions the result needs: the views, and the colours that its filters show."""
+        """How many of the first functions the result needs: the views, and the colours of its filters."""
         shown = np.abs(np.nan_to_num(self.filtered)).max(axis=(0, 1)) > _RESOLVED
         return max(int(np.flatnonzero(shown).max(initial=0)) + 1, self.views)
 

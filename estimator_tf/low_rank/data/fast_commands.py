@@ -9,7 +9,7 @@ from estimator_tf.low_rank.data.observation import Observation
 from hcil_sim.core.jacobian import expand
 from hcil_sim.core.scales import floored
 
-_MEMORY = 8
+MEMORY = 8
 """Frames over which a command counts as dither. The drift moves little in them."""
 _LEAST_PAST = 0.05
 """The share of that memory that must hold frames with samples."""
@@ -31,7 +31,7 @@ class FastCommands:
             seen = (observation.survey.seen[block, None] > 0).astype(np.float32)
             past = np.hstack([commands * seen, seen])
             for row in past:  # Each row gives way to the running mean of those before it.
-                following = running + (row - running) / _MEMORY
+                following = running + (row - running) / MEMORY
                 row[:] = running
                 running = following
             recent = past[:, :-1]

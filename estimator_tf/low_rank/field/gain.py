@@ -13,7 +13,7 @@ from estimator_tf.low_rank.numerics.smoother import DriftPosterior
 from hcil_sim.core.scales import ratio
 
 _WORTH_A_STEP = 0.25
-"""Taking turns leaves the followed share of the error after each round. Under this, other errors last longer."""
+"""Taking turns leaves the followed share of the error in each round. Under this, others last longer."""
 _LONGEST_STEP = 0.1
 """Relative. The drift follows the gain only to first order."""
 

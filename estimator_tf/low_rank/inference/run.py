@@ -29,7 +29,7 @@ MOST_ROUNDS = 60
 _USUAL_ROUNDS = 12
 _MOST_SCREENINGS = 3
 _STEADY_TO_SCREEN = 3
-"""Rounds since the model or the data last changed. Before that, a frame may be badly fitted only for the moment."""
+"""Rounds since the model or the data changed. Before that, a frame may fit badly only for the moment."""
 _LONG_STRETCH = 0.01
 """Of the frames. So many bad ones have bent the drift's modes, which only a fresh start forgets."""
 

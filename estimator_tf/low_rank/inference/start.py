@@ -44,7 +44,7 @@ def _first_temperature(observation: Observation) -> float:
     """The fit begins as though a sample held only a few photons.
 
     The smoother then joins many frames, over which the information is nearly one matrix. Taken one by one,
-    bright frames leave directions that hardly converge, and whose errors would be learned as modes of the drift.
+    bright frames leave directions that hardly converge, and whose errors would pass for modes of the drift.
     """
     survey = observation.survey
     conditions = observation.history.conditions

@@ -9,6 +9,8 @@ from estimator_tf.compute.arrays import Array, flat, inner, library, over_frames
 from estimator_tf.low_rank.model.counts import Block, Expectation, Frames, Instrument, Model, Pixels, Samples
 
 _LARGEST_SQUARE = 400.0
+_LARGEST_IN_A_FRAME = 25.0
+"""Noise hardly reaches it, and a few wild samples then cannot make their whole frame look bad."""
 _SMALLEST = 1e-30
 """Of a weight that counts. That of a sample far past saturation underflows."""
 
@@ -82,7 +84,7 @@ def measure(
     def over_pixels(values: Array) -> Array:
         return xp.product(xp.swap(pixels.weight), values)[0]
 
-    tile = Tile(sums, over_pixels(squares), None, None, None)
+    tile = Tile(sums, over_pixels(xp.minimum(squares, _LARGEST_IN_A_FRAME)), None, None, None)
     if fisher:
         tile = tile._replace(fisher=pixels.weight[..., None] * _fisher(model, samples, functions))
     if not moving:

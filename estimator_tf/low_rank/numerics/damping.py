@@ -1,8 +1,8 @@
 """Shorter steps of the drift in the frames where they overshoot.
 
 The smoother takes each frame's information to be one matrix times a weight. In a bright frame, such as after a
-slew, the cost is far stiffer than that along the frame's own field. Steps then swing to and fro in a few frames,
-and would have to be shortened in all. How two successive steps differ measures that stiffness, frame by frame.
+slew, the cost is far stiffer than that along the frame's own field. Steps then swing to and fro in a few
+frames, and would have to be shortened in all. Two successive steps show that, frame by frame.
 """
 
 from typing import NamedTuple

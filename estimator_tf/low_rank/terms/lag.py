@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimator_tf.low_rank.data.fast_commands import MEMORY
 from estimator_tf.low_rank.model.light import LightPosterior
 from estimator_tf.low_rank.model.state import State, Step
 from estimator_tf.low_rank.numerics.kernels import Linear
 from estimator_tf.low_rank.numerics.linalg import between, total
-from estimator_tf.low_rank.numerics.walks import slow_part
-from estimator_tf.low_rank.terms.term import STAND_IN_FRAMES, Findings, Round, Term
+from estimator_tf.low_rank.terms.term import Findings, Round, Term
 from estimator_tf.record import Cause
 from hcil_sim.core.console import log
 from hcil_sim.core.jacobian import lagging
@@ -64,7 +64,8 @@ class Lag(Term[MirrorLag]):
         """The cost's slope and curvature along the part of that derivative which the drift cannot mimic."""
         weights = self.observation.frame_weights
         slope = lag_slope(control[:, : now.drift.size], self.record(now.state).share)
-        slope -= slow_part(slope, weights, STAND_IN_FRAMES)
+        # Only the past is taken off. Later commands answer this frame's photon noise, and would bias the lag.
+        slope -= lagging(slope, 1 - 1 / MEMORY)
         weighted = slope * weights[:, None].astype(np.float32)
         return total(now.drift.gradient_left(), slope), total(weighted @ now.drift.information, slope)
 

@@ -18,7 +18,7 @@ from estimator_tf.low_rank.numerics.walks import slow_part
 from hcil_sim.core.bundle import Bundle
 
 Record = TypeVar("Record")
-STAND_IN_FRAMES = 3
+_STAND_IN_FRAMES = 3
 """Over which the drift has stood in for an error of the mirrors."""
 
 
@@ -80,7 +80,7 @@ class Round(NamedTuple):
         """(T, K′) of a change of the commands' field: the part for which the drift has so far stood in."""
         observation = self.problem.observation
         leading = series[:, : self.drift.size]
-        return observation.centred(slow_part(leading, observation.frame_weights, STAND_IN_FRAMES))
+        return observation.centred(slow_part(leading, observation.frame_weights, _STAND_IN_FRAMES))
 
 
 class Findings(NamedTuple):

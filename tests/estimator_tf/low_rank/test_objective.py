@@ -101,7 +101,7 @@ def test_each_step_of_the_moving_field_lowers_the_objective(kind, rounds):
         now = steps.smoothed(problem, at, pixels)
         step = steps.moving_step(now)
         taken = steps.take(now.at, step, partial(problem.passes.measure, earlier=at.state.spread))
-        # This step learns its priors first. They forbid a drift beside the new walks, so the start must have none.
+        # This step learns its priors first. They forbid a drift beside the new walks, so that goes.
         start = now.state.toward(step.target, 0)
         process, drift = start.drift.process, start.drift.coefficients
         varying = without_levels(drift, problem.observation.frame_weights, problem.observation.on_reference)

@@ -76,7 +76,7 @@ def test_the_whole_skys_covariance_is_the_dense_inverse_hessian(kind, monkeypatc
 
 
 def bright_rimmed_run(seed, frames=200, pixels=240, actuators=60):
-    """One dark hole, with speckles four pixels wide that are 16 times as bright on its rim. The sky is empty."""
+    """One dark hole, with speckles four pixels wide, 16 times as bright on its rim. The sky is empty."""
     instrument, generator = np.random.default_rng(0), np.random.default_rng([seed, 1])
     waves = np.exp(2j * np.pi * np.outer(np.arange(pixels), np.arange(actuators)) / pixels) / np.sqrt(actuators)
     jacobian = 0.7 * waves * instrument.uniform(0.7, 1.3, actuators)
