@@ -186,4 +186,6 @@ def _jointly(history: History, settings: Settings, writer: ResultWriter, checkpo
         "{jacobian_gain_sigma:.4f}. Unmodelled starlight taken out: "
         "{unexplained_intensity:.4f} photons.".format(**found.attributes)
     )
-    _warn(history, writer, judge(outcome_of(found), writer.record(), bool(diagnosis.faults)))
+    outcome = outcome_of(found)
+    del found, observation, passes, span  # The search for sources needs their memory.
+    _warn(history, writer, judge(outcome, writer.record(), bool(diagnosis.faults)))

@@ -16,6 +16,7 @@ from estimator_tf.low_rank.model.light import LightPosterior
 from estimator_tf.low_rank.model.residuals import FrameSums, Residuals
 from estimator_tf.low_rank.model.state import State
 from estimator_tf.low_rank.terms.term import Findings, Round
+from estimator_tf.low_rank.uncertainty.fast_drift import with_fast_drift
 from estimator_tf.low_rank.uncertainty.field_errors import fitted_light
 from estimator_tf.low_rank.uncertainty.glow import less_glow
 from estimator_tf.low_rank.uncertainty.misfit import with_misfit
@@ -82,6 +83,7 @@ def conclude(fit: Fit) -> JointEstimate:
 
     missed = find_missed_light(now, residuals)
     light = fitted_light(now, polish(problem, state))
+    light = with_fast_drift(now, light)
     light = less_missed(observation, light, missed)
     light = with_unresolved(now, light)
     light = with_misfit(observation, light, residuals)

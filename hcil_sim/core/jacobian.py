@@ -33,21 +33,22 @@ class Span(NamedTuple):
 def find_span(jacobian: np.ndarray) -> Span:
     """From an (L, N, A) Jacobian, by a random sketch that widens until it reaches the deepest vectors."""
     bands, pixels, actuators = jacobian.shape
-    rows = jacobian.reshape(-1, actuators)
-    sketch, rotation, values = _sketch(rows)
-    if sketch is rows:
-        deep_enough = values > _DEEPEST * values[0]
-        rotation = rotation[:, deep_enough]
-        values = values[deep_enough]
-        vectors = (rows @ (rotation / values)).astype(np.complex64)
-        response = (rotation * values).conj().T.astype(np.complex64)
-    else:
-        basis = (sketch @ (rotation / values)).astype(np.complex64)
-        response = basis.conj().T @ rows
-        rotation, values = _right_vectors(response.conj().T, _DEEPEST)
-        vectors = basis @ rotation.astype(np.complex64)
-        response = rotation.astype(np.complex64).conj().T @ response
-    fields = _with_quadratures(vectors.reshape(bands, pixels, -1))
+    rows, width = jacobian.reshape(-1, actuators), _FIRST_WIDTH
+    full = min(actuators, len(rows) + _OVERSAMPLING)
+    while True:
+        width = full if width > 0.7 * full else width
+        probes = np.random.default_rng(0).standard_normal((actuators, 2 * width), np.float32).view(np.complex64)
+        sketch = rows if width == actuators else rows @ probes
+        rotation, values = _right_vectors(sketch, _DEEPEST / 4)
+        if width == full or len(values) <= width - _OVERSAMPLING:
+            break
+        width = 9 * width // 4
+    basis = (sketch @ (rotation / values)).astype(np.complex64)
+    response = basis.conj().T @ rows
+    rotation, values = _right_vectors(response.conj().T, _DEEPEST)
+    rotation = rotation.astype(np.complex64)
+    vectors, response = (basis @ rotation).reshape(bands, pixels, -1), rotation.conj().T @ response
+    fields = _with_quadratures(vectors)
     response = np.stack([response.real, response.imag], axis=1).reshape(-1, actuators)
     return Span(fields, np.repeat(values / values[0], 2), response)
 
@@ -59,24 +60,6 @@ def _with_quadratures(vectors: np.ndarray) -> np.ndarray:
     np.conjugate(vectors.swapaxes(0, 1), out=pairs[:, 0])
     np.multiply(pairs[:, 0], 1j, out=pairs[:, 1])
     return pairs.view(np.float32).reshape(pixels, 2 * bands, 2 * count)
-
-
-def _sketch(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Enough combinations of the columns, or else the rows themselves; with their `_right_vectors`."""
-    actuators = rows.shape[1]
-    full = min(actuators, len(rows) + _OVERSAMPLING)
-    width = _FIRST_WIDTH
-    while True:
-        if width > 0.7 * full:
-            width = full
-        sketch = rows
-        if width < actuators:
-            normals = np.random.default_rng(0).standard_normal((actuators, 2 * width), np.float32)
-            sketch = rows @ normals.view(np.complex64)
-        rotation, values = _right_vectors(sketch, _DEEPEST / 4)
-        if width == full or len(values) <= width - _OVERSAMPLING:
-            return sketch, rotation, values
-        width = 9 * width // 4
 
 
 def with_slope(strong: Span, span: Span, wavelengths: np.ndarray, depth: float) -> Span:
@@ -104,12 +87,8 @@ def octaves(sizes: np.ndarray) -> np.ndarray:
 
 def _right_vectors(matrix: np.ndarray, cut: float) -> tuple[np.ndarray, np.ndarray]:
     """Right singular vectors and values, down to `cut` of the largest."""
-    # The real and imaginary parts side by side make a symmetric product, which takes half the work.
-    parts = matrix.astype(complex, order="C").view(float)
-    products = parts.T @ parts
-    real = products[::2, ::2] + products[1::2, 1::2]
-    imaginary = products[::2, 1::2] - products[1::2, ::2]
-    squares, vectors = np.linalg.eigh(real + 1j * imaginary)
+    precise = matrix.astype(complex)
+    squares, vectors = np.linalg.eigh(precise.conj().T @ precise)
     kept = np.flatnonzero(squares > cut**2 * squares[-1])[::-1]
     return vectors[:, kept], np.sqrt(squares[kept])
 

@@ -20,6 +20,7 @@ from estimator_tf.low_rank.inference.run import pose
 from estimator_tf.low_rank.inference.start import first_state
 from estimator_tf.low_rank.inference.steps import moving_step, pixel_posterior, pixel_step
 from estimator_tf.low_rank.model.passes import Passes
+from estimator_tf.low_rank.uncertainty.fast_drift import with_fast_drift
 from estimator_tf.low_rank.uncertainty.field_errors import fitted_light
 from estimator_tf.low_rank.uncertainty.posterior import sky_posterior
 from hcil_sim.core.history import History
@@ -30,7 +31,7 @@ _PARTS: dict[str, tuple[Callable[..., object], ...]] = {
     "Passes": (Passes.measure,),
     "Schur complements": (pixel_posterior, pixel_step),
     "Drift and phases": (smooth_drift, moving_step),
-    "Errors and verdict": (fitted_light, sky_posterior, judge),
+    "Errors and verdict": (fitted_light, with_fast_drift, sky_posterior, judge),
 }
 
 

@@ -35,18 +35,19 @@ def polish(problem: Problem, state: State) -> Polished:
     problem, state = with_slow_drift(problem, state)
     star = problem.observation.carriers.star
     at = problem.passes.measure(state)
-    for _ in range(_MOST_STEPS):
+    steps_left = _MOST_STEPS
+    while True:
         posterior = pixel_posterior(problem, at)
         step = pixel_step(problem, posterior)
-        moves = (step.target.incoherent(star) - at.state.incoherent(star))[:, 0] / np.sqrt(
-            posterior.photon_variance
-        )
-        if np.quantile(np.abs(moves[problem.observation.survey.usable]), 0.9) < _LINEAR:
+        moves = (step.target.incoherent(star) - at.state.incoherent(star))[:, 0]
+        sizes = np.abs(moves) / np.sqrt(posterior.photon_variance)
+        if np.quantile(sizes[problem.observation.survey.usable], 0.9) < _LINEAR:
             return _without_products(posterior, step.target)
         at, length, _ = take(at, step, problem.passes.measure)
-        if not length:
-            break
-    return _without_products(posterior, at.state)
+        steps_left -= 1
+        if not (length and steps_left):
+            return _without_products(posterior, at.state)
+        del posterior  # Its factor is large.
 
 
 def _without_products(posterior: PixelPosterior, state: State) -> Polished:

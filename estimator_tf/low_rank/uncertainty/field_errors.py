@@ -2,10 +2,9 @@
 
 The counts fix β + |F|². So an error of the field reaches β through its beat with the field, and through its
 square. The static field and the drift's slowest functions can mimic each other, in a band above all. Their
-posterior is therefore Laplace's of both together. The drift's other errors follow to first order.
+posterior is therefore Laplace's of both together. `fast_drift` adds the drift's other errors.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from estimator_tf.low_rank.field.pixels import PixelPosterior
 from estimator_tf.low_rank.field.slow_drift import slow_products
 from estimator_tf.low_rank.inference.polish import Polished
 from estimator_tf.low_rank.model.light import LightPosterior
-from estimator_tf.low_rank.numerics.kernels import Beats, Linear, Squares, main_axes, square_covariance
+from estimator_tf.low_rank.numerics.kernels import Linear, Squares, main_axes, square_covariance
 from estimator_tf.low_rank.numerics.linalg import (
     diagonals,
     field_covariances,
@@ -26,11 +25,7 @@ from estimator_tf.low_rank.numerics.linalg import (
 from estimator_tf.low_rank.terms.term import Round
 from estimator_tf.low_rank.uncertainty.shrinkage import shrunk_starlight
 from estimator_tf.record import Cause
-from hcil_sim.core.jacobian import covariance_of, expand
-from hcil_sim.core.scales import ratio
-
-_SIGNS = 32
-"""Random series that stand in for the dither."""
+from hcil_sim.core.jacobian import covariance_of
 
 
 class _MainPart(NamedTuple):
@@ -86,7 +81,7 @@ def fitted_light(now: Round, polished: Polished) -> LightPosterior:
     # The slow error is the sum of independent ones along each function, so its square varies less.
     slow_squares = slow_error.squares(carriers.target_star[: carriers.reported] / np.sqrt(slow_count))
     slow_beats = Linear(beats_root[..., : columns.start].copy())
-    return light.plus(Cause.DRIFT, slow_beats, slow_squares, *_beats(now, slow_count))
+    return light.plus(Cause.DRIFT, slow_beats, slow_squares)
 
 
 def _static_root(joint: PixelPosterior) -> np.ndarray:
@@ -118,46 +113,3 @@ def _forms(star: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     amounts, sizes, weighings = np.linalg.svd(star, full_matrices=False)
     distinct = sizes > 1e-3 * sizes[0]
     return weighings[distinct, None] * np.eye(star.shape[1]), (amounts * sizes)[:, distinct]
-
-
-def _beats(now: Round, slow_count: int) -> Iterator[Beats]:
-    """Of the drift's errors beyond the slowest functions.
-
-    The shapes' errors follow the modes. The walks' errors beat with the slow field along each further function,
-    and with the dither anew in each frame, for which random signs stand in.
-    """
-    observation = now.problem.observation
-    drift = now.drift
-    process = drift.process
-    polished_functions, further_functions = np.split(observation.slow_functions, [slow_count], axis=1)
-    omega = observation.stiffness[slow_count:]
-    series = drift.series - polished_functions @ (
-        polished_functions.T * observation.frame_weights @ drift.series
-    )
-    signs = np.random.default_rng(0).choice([-1, 1], (len(series), _SIGNS)) * np.sqrt(
-        drift.scale[:, None] / _SIGNS
-    )
-    slow_variances = ratio(1 / omega @ (process.steps / (process.steps + omega[:, None])), np.sum(1 / omega))
-    roots = (
-        drift.series_root,
-        process.directions * np.sqrt(slow_variances),
-        process.directions * np.sqrt(drift.variances),
-    )
-
-    forces = now.problem.passes.forces(now.state, np.hstack([series, further_functions, signs]))
-    to_light = (
-        now.pixels.blocks.free_covariance[:, : observation.carriers.reported] / now.at.dispersion
-    ).astype(np.float32)
-    patterns = np.einsum("njk,nkar->njar", to_light, forces, optimize=True)
-    for root, own in zip(roots, np.split(patterns, np.cumsum([series.shape[1], len(omega)]), axis=-1)):
-        if root.size and own.size:
-            fields = _as_fields(observation.drift_span.fields, root.astype(np.float32))
-            axes = main_axes(covariance_of(fields))
-            yield Beats(axes @ fields, axes[:, None] @ own)
-
-
-def _as_fields(fields: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """A root of the fields' covariance from that of their amounts. A wide one is cheaper made triangular."""
-    if 2 * root.shape[1] > len(root):
-        return field_root(fields, root @ root.T)
-    return expand(fields, root)
