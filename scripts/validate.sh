@@ -2,7 +2,7 @@
 # The tables of docs/validation.md: those named, or all. They share their runs with each other and the figures.
 # HCIL_LYOT may name a folder with an outside simulator's history.h5, model.npz and broadband.npz.
 TABLES="planet planet_band planet_without_dig forecast hardware faults clean cost declared accuracy detector
-    sensitivity detection roman_like loops bound runaways"
+    sensitivity detection bright_speckles roman_like loops bound runaways"
 OPTIONS=() CHOSEN=()
 for word in "$@"; do
     if [ "$word" = --quick ]; then
@@ -123,6 +123,10 @@ table_detection() {
     fitted dig_empty "$(seq 101 $((100 + EMPTY / 4)))" "${BAND[@]}" --dig-frames 100 --set scene.planet_peak=0
     show injections
     show false_alarms
+}
+table_bright_speckles() {
+    fitted short_empty "$(seq 101 $((100 + EMPTY * 4 / 5)))" --frames 400 --optics linear --set scene.planet_peak=0
+    show bright_speckles
 }
 table_roman_like() {
     fitted roman "$SEEDS" "${ROMAN[@]}"

@@ -111,21 +111,26 @@ def _on_linear_optics(history: Path, frames: int) -> Rows:
 
 
 def measure_commands(folder: Path, frames: int, steps: int) -> Rows:
-    usual, long, wide, narrow, band, lyot = (
-        folder / f"{name}.h5" for name in ("usual", "long", "wide", "narrow", "band", "lyot")
+    usual, long, wide, narrow, band, dig, lyot = (
+        folder / f"{name}.h5" for name in ("usual", "long", "wide", "narrow", "band", "dig", "lyot")
     )
     _simulate(usual, frames)
     yield _row(f"`hcil-sim run`, {_SCALE * frames} frames, cached", _simulate(long, _SCALE * frames))
     _simulate(narrow, round(_NARROW * frames), *(f"--set={key}={value}" for key, value in COARSE.items()))
     _simulate(band, frames, "--bandwidth", "0.1")
+    _simulate(dig, frames, "--bandwidth", "0.1", "--dig-frames", "100", "--controller", "joint")
     widen(usual, wide)
     seconds: dict[str, float] = {}
     yield from _against_baseline(usual, steps, ("adam", "newton", "low-rank"), seconds)
-    others = [(usual, "low-rank", "HCIL_OTHER's", os.environ["HCIL_OTHER"])] if os.getenv("HCIL_OTHER") else []
+    others = []
+    if other := os.getenv("HCIL_OTHER"):
+        others.append((usual, "low-rank", "HCIL_OTHER's", other))
+        others.append((dig, "low-rank", "HCIL_OTHER's, 10% band with a dig", other))
     for history, method, what, checkout in (
         *others,
         (long, "low-rank", f"{_SCALE}× the frames", None),
         (band, "low-rank", "10% band", None),
+        (dig, "low-rank", "10% band with a dig", None),
         (long, "newton", f"{_SCALE}× the frames", None),
         (wide, "newton", f"{_SCALE}× the pixels", None),
     ):
@@ -145,7 +150,7 @@ def main(parent: Path, frames: int, steps: int) -> None:
             print(*row.values(), sep=" | ", file=sys.stderr)
             rows.append(row)
         print(markdown(rows), flush=True)
-        histories = (Path(name, f"{each}.h5") for each in ("usual", "band", "long"))
+        histories = (Path(name, f"{each}.h5") for each in ("usual", "dig", "long"))
         print(timed(sys.executable, "-m", "tools.benchmark_profile", *histories).output, flush=True)
         print(markdown(list(measure_recovery(Path(name, "usual.h5"), Path(name, "result.h5")))))
 

@@ -144,6 +144,22 @@ def false_alarms(runs: Runs) -> Rows:
         }
 
 
+def bright_speckles(runs: Runs) -> Rows:
+    """How far the sky under the brightest twentieth of the speckles lies above the rest, against the oracle."""
+    excesses = []
+    for path in sorted(runs.folder.glob("short_empty-*.low-rank.*.h5")):
+        seed = int(path.name.split(".")[0].rpartition("-")[2])
+        result = read_record(path)
+        speckles = runs.read("short_empty", seed, "truth/speckle_intensity")
+        ours = result.incoherent - runs.read("short_empty", seed, "truth/incoherent")
+        scores = (ours - runs.error("short_empty", seed, "oracle", len(speckles))) / result.sigma
+        brightness = speckles.mean(axis=0)
+        bright = brightness > np.quantile(brightness, 0.95)
+        excesses.append(scores[bright].mean() - scores[~bright].mean())
+    error = np.std(excesses) / np.sqrt(max(len(excesses) - 1, 1))
+    yield {"Runs": len(excesses), "Excess, in σ": f"{np.mean(excesses):.3f} ± {error:.3f}"}
+
+
 def planets(runs: Runs) -> Rows:
     """The strongest candidate under Roman's conditions, beside the classical subtractions."""
     for seed in runs.seeds:
