@@ -1,8 +1,10 @@
 """Solving with a covariance that is a block for each pixel plus a part of low rank."""
 
+from copy import copy
+
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cholesky
+from scipy.linalg import cholesky, solve_triangular
 from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dtrtri
 
@@ -16,18 +18,62 @@ class Precision:
         """From the blocks' (N, V, V) inverses, which may be singular, and the (N V, k) root of the rest."""
         self.blocks = block_diagonal(blocks)
         self._shared = self.blocks @ root.astype(float)
+        self.log_determinant = 0.0
+        """Of the covariance, over that of its blocks."""
         if root.size:
             values, vectors = np.linalg.eigh(blocks)
             whitened = block_diagonal(np.sqrt(np.maximum(values, 0))[..., None] * vectors.swapaxes(1, 2)) @ root
             upper = cholesky(np.eye(root.shape[1]) + whitened.T @ whitened, check_finite=False)
             self._shared = dtrmm(1.0, dtrtri(upper)[0], self._shared.T, trans_a=True, overwrite_b=True).T
+            self.log_determinant = float(2 * np.log(np.diag(upper)).sum())
         self.diagonal = np.maximum(
             self.blocks.diagonal() - np.einsum("ik,ik->i", self._shared, self._shared), 0
         )
 
+    def beside(self, shapes: np.ndarray | sparse.csr_array) -> "Precision":
+        """With further errors: (m, N V) shapes, each times a unit normal."""
+        if not shapes.shape[0]:
+            return self
+        if isinstance(shapes, np.ndarray):
+            weighted = self.weigh(shapes)
+            information = shapes @ weighted.T
+        else:
+            weighted = (shapes @ self.blocks).toarray() - times(shapes, self._shared) @ self._shared.T
+            information = times(shapes, weighted.T)
+        upper = cholesky(np.eye(len(weighted)) + information, check_finite=False)
+        added = solve_triangular(upper, weighted, trans="T", overwrite_b=True, check_finite=False).T
+        other = copy(self)
+        other._shared = np.hstack([self._shared, added])
+        other.diagonal = np.maximum(self.diagonal - np.einsum("ik,ik->i", added, added), 0)
+        other.log_determinant += float(2 * np.log(np.diag(upper)).sum())
+        return other
+
+    def information(self, shapes: sparse.csr_array) -> np.ndarray:
+        """(m, m) on the amounts of (m, N V) shapes."""
+        shared = times(shapes, self._shared)
+        return np.asarray((shapes @ self.blocks @ shapes.T).toarray() - shared @ shared.T)
+
+    def along(self, contrast: np.ndarray) -> np.ndarray:
+        """(N,) the information on light in one pixel, which enters its values in (V,) amounts."""
+        pixels = len(self.diagonal) // len(contrast)
+        shapes = sparse.kron(sparse.eye_array(pixels), contrast[None], format="csr")
+        return self.power(sparse.csr_array(shapes))
+
     def weigh(self, values: np.ndarray) -> np.ndarray:
         """Of (..., N V) values."""
-        return (self.blocks @ values.T).T - values @ self._shared @ self._shared.T
+        return (self.blocks @ values.T).T - self._along_shared(values) @ self._shared.T
+
+    def _along_shared(self, values: np.ndarray) -> np.ndarray:
+        """A source's image is zero in most values, whose rows need not be read."""
+        lit = np.flatnonzero(values.reshape(-1, values.shape[-1]).any(axis=0))
+        if 3 * len(lit) > values.shape[-1]:
+            return np.asarray(values @ self._shared)
+        return np.asarray(values[..., lit] @ self._shared[lit])
+
+    def products(self, rows: np.ndarray) -> np.ndarray:
+        """(m, m) of (m, N V) rows with each other, through the inverse covariance. It is half `weigh`'s work."""
+        shared = self._along_shared(rows)
+        return np.asarray(rows @ (self.blocks @ rows.T) - shared @ shared.T)
 
     def dense_power(self, shapes: np.ndarray) -> np.ndarray:
         """`power`, for shapes that are mostly not zero."""

@@ -15,15 +15,19 @@ from estimator_tf.compute.checkpoints import Checkpoints, fingerprint, flattened
 from estimator_tf.compute.scheduling import solve_blocks
 from estimator_tf.compute.workers import cluster_workers, local_workers, sweeper
 from estimator_tf.diagnostics.diagnosis import diagnose
-from estimator_tf.diagnostics.outcome import outcome_of
-from estimator_tf.diagnostics.verdict import judge
+from estimator_tf.diagnostics.outcome import Outcome, outcome_of
+from estimator_tf.diagnostics.verdict import judge, judge_undithered
 from estimator_tf.inputs.blocks import read_block
 from estimator_tf.inputs.priors import complete_prior
 from estimator_tf.inputs.samples import pixel_blocks
 from estimator_tf.low_rank.data.observation import Observation
-from estimator_tf.low_rank.estimate import estimate_jointly
+from estimator_tf.low_rank.estimate import JointEstimate, estimate_jointly
+from estimator_tf.low_rank.undithered.estimate import UnditheredEstimate, estimate_undithered
+from estimator_tf.low_rank.undithered.probes import FEWEST_JOINT_FRAMES, fit_probes, is_probed, rests_on_views
 from estimator_tf.methods import METHODS, require_modelled
 from estimator_tf.pixelwise.solve import solve_block
+from estimator_tf.products.detection.matched_filter import Detection, detect
+from estimator_tf.products.detection.scene import left_in_map
 from estimator_tf.record import MOST_UNCONVERGED, Record, ResultWriter
 from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.console import log, progress
@@ -35,7 +39,6 @@ from hcil_sim.core.output import create_hdf5, require_space
 from hcil_sim.core.prior import Prior
 
 Pieces = Iterator[tuple[slice, Bundle]]
-_FEWEST_JOINT_FRAMES = 40
 _FEWEST_TARGET_FRAMES = 20
 """Beside a reference star. With fewer, the true errors pass the stated ones by a third and more."""
 
@@ -74,8 +77,8 @@ def estimate(source: Path | h5py.File, output: Path | None, settings: Settings) 
             writer.annotate(
                 observation=fingerprint(
                     [
-                        history.commands_in(slice(_FEWEST_JOINT_FRAMES)),
-                        history.counts(frames=slice(_FEWEST_JOINT_FRAMES)),
+                        history.commands_in(slice(FEWEST_JOINT_FRAMES)),
+                        history.counts(frames=slice(FEWEST_JOINT_FRAMES)),
                     ]
                 )[:16]
             )
@@ -96,8 +99,8 @@ def _warn(history: History, writer: ResultWriter, warnings: list[str]) -> None:
 
 
 def _require_room(history: History, output: Path | None, settings: Settings) -> None:
-    if settings.method == "low-rank" and history.frames < _FEWEST_JOINT_FRAMES:
-        raise InputError(f"{history.path}: low-rank needs {_FEWEST_JOINT_FRAMES} frames. Use newton.")
+    if settings.method == "low-rank" and history.frames < FEWEST_JOINT_FRAMES:
+        raise InputError(f"{history.path}: low-rank needs {FEWEST_JOINT_FRAMES} frames. Use newton.")
     if settings.method == "low-rank":
         _require_target(history)
     if output:
@@ -170,22 +173,76 @@ def _jointly(history: History, settings: Settings, writer: ResultWriter, checkpo
         _warn(history, writer, diagnosis.warnings)
     if history.reference_intensity is not None:
         log.info("low-rank fits the speckles to the counts, and does not use reference_intensity.")
+    writer.annotate(learned_prior="")
     observation = Observation(history, span.result(), diagnosis.bad_frames)
+    fit = partial(_fit, scheduler=settings.scheduler, checkpoints=checkpoints)
+    outcome = None
+    if rests_on_views(observation):
+        probes = fit_probes(observation, span.result(), fit) if is_probed(observation) else None
+        _store_undithered(estimate_undithered(observation, probes), history, writer, settings.save_field)
+    else:
+        outcome = _store_joint(fit(observation), history, writer, settings.save_field)
+    del observation, span  # The search for sources needs their memory.
+
+    detection = _searched(writer)
+    named = bool(diagnosis.faults)
+    result = writer.record()
+    warnings = (
+        judge(outcome, result, detection, named) if outcome else judge_undithered(result, detection, named)
+    )
+    _warn(history, writer, warnings)
+
+
+def _fit(observation: Observation, scheduler: str | None, checkpoints: Checkpoints) -> JointEstimate:
     key = checkpoints.key(fingerprint(observation.inputs()))
-    with sweeper(settings.scheduler) as passes:
-        found = estimate_jointly(
+    with sweeper(scheduler) as passes:
+        return estimate_jointly(
             observation, passes, checkpoints.load(key), lambda state: checkpoints.save(key, flattened(state))
         )
-    writer.annotate(learned_prior="", **found.attributes)
+
+
+def _store(found: JointEstimate | UnditheredEstimate, writer: ResultWriter) -> None:
+    writer.annotate(**found.attributes)
     writer.store(slice(None), found.by_pixel)
     writer.file.update(found.datasets)
-    for pixels, field in found.fields() if settings.save_field else ():
+
+
+def _store_joint(found: JointEstimate, history: History, writer: ResultWriter, save_field: bool) -> Outcome:
+    _store(found, writer)
+    for pixels, field in found.fields() if save_field else ():
         writer.store(pixels, {"field": field if history.bands > 1 else field[:, 0]})
     log.info(
         "Drift model: {drift_model}, {rank} learned modes. Jacobian gain: {jacobian_gain:.4f} ± "
         "{jacobian_gain_sigma:.4f}. Unmodelled starlight taken out: "
         "{unexplained_intensity:.4f} photons.".format(**found.attributes)
     )
-    outcome = outcome_of(found)
-    del found, observation, passes, span  # The search for sources needs their memory.
-    _warn(history, writer, judge(outcome, writer.record(), bool(diagnosis.faults)))
+    return outcome_of(found)
+
+
+def _store_undithered(
+    found: UnditheredEstimate, history: History, writer: ResultWriter, save_field: bool
+) -> None:
+    _store(found, writer)
+    log.info(
+        "The target was not dithered, so only rolls and a reference star can tell its sky from the speckles. "
+        f"Those change in {found.attributes['rank']} patterns."
+    )
+    if save_field:
+        log.info("Without a dither the field is unknown, so it is saved as NaN.")
+        bands = (history.bands,) if history.bands > 1 else ()
+        for pixels in pixel_blocks(history):
+            shape = (history.frames + 1, *bands, pixels.stop - pixels.start)
+            writer.store(pixels, {"field": np.full(shape, np.nan, np.complex64)})
+
+
+def _searched(writer: ResultWriter) -> Detection | None:
+    """Search the result, and let the starlight that its scene shows into the estimate and σ."""
+    result = writer.record()
+    if result.sky.mask is None:
+        return None
+    assert result.sigma is not None
+    detection = detect(result)
+    light, variance = left_in_map(detection.scene, detection.rest)
+    mended = {"incoherent": result.incoherent - light, "sigma": np.sqrt(result.sigma**2 + variance)}
+    writer.store(slice(None), mended)
+    return detection

@@ -47,16 +47,19 @@ class Candidate(_Found):
         x, y, x_error, y_error: offsets from the star on the sky, in λ/D; in pixels if the sampling is unknown.
         separation, separation_error: in arcseconds; NaN if the history has no `plate_scale`.
         position_angle, position_angle_error: in degrees east of north; NaN if the history has none.
+        doubts: a sentence for each reason why it may not be a planet; empty if there is none.
 
     Example:
         firm = [(each.x, each.y, each.flux) for each in result.candidates() if each.snr > 5]
     """
 
     _arcseconds, _north_up = math.nan, False
+    doubts: tuple[str, ...] = ()
 
-    def on(self, sky: Sky) -> Self:
-        """With that sky's plate scale and north."""
+    def on(self, sky: Sky, doubts: tuple[str, ...] = ()) -> Self:
+        """With that sky's plate scale and north, and those doubts."""
         placed = self._replace()
+        placed.doubts = doubts
         placed._arcseconds = (sky.plate_scale or math.nan) * (sky.pixels_per_lambda_over_d or 1)
         placed._north_up = sky.north_up
         return placed
@@ -93,6 +96,39 @@ class Cause(IntEnum):
     """Its calibration, the jitter's glow, and starlight that the model missed."""
 
 
+class KnownStarlight(NamedTuple):
+    """What the history and the fit know of the starlight that is left in the views."""
+
+    images: np.ndarray
+    """(M, N) at unit amount."""
+    amounts: np.ndarray
+    """(V, M) of each in each view, with the star's flux."""
+    declared: np.ndarray
+    """(M,) bool: whether it is the history's. The others are the fit's, and as bright as they can be."""
+    patterns: np.ndarray
+    """(k, N) that were seen to come and go, at their usual size."""
+    speckles: np.ndarray
+    """(N,) the mean of all starlight, at unit flux."""
+    chromatic: np.ndarray
+    """(N,) the r.m.s. of the speckles that the fit expects from colours which the dither did not reach."""
+
+    @classmethod
+    def none(cls, views: int, pixels: int) -> "KnownStarlight":
+        no_images = np.zeros((0, pixels))
+        return cls(
+            no_images, np.zeros((views, 0)), np.zeros(0, bool), no_images, np.ones(pixels), np.zeros(pixels)
+        )
+
+    @property
+    def datasets(self) -> Bundle:
+        return {f"starlight/{name}": np.nan_to_num(values) for name, values in self._asdict().items()}
+
+    def in_views(self, chosen: np.ndarray) -> np.ndarray:
+        """(m, N V) some of the images, the pixel slowest."""
+        images = self.images[chosen][:, :, None] * self.amounts.T[chosen][:, None]
+        return images.reshape(len(images), self.images.shape[1] * len(self.amounts))
+
+
 class Views(NamedTuple):
     """The estimate in each of V pointings: the target's rolls, and the reference star."""
 
@@ -106,12 +142,9 @@ class Views(NamedTuple):
     """(V,) degrees; NaN for the reference star."""
     flux: np.ndarray
     """(V,) the star's mean brightness."""
-    cause: np.ndarray | None = None
+    cause: np.ndarray | None
     """(S,) of each error. None if the errors are a few random draws, which cannot be solved with."""
-    ghost_free: np.ndarray | None = None
-    """(N,) pixels in which the light that follows the star has no prior. None for all of them."""
-    ghost_modes: np.ndarray | None = None
-    """(k, N) root of its prior's covariance."""
+    starlight: KnownStarlight
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -162,12 +195,15 @@ class Record:
             return self if same else None
         light, own, errors = (self.datasets[f"spectrum/{name}"][same[0]] for name in Views._fields[:3])
         seen, views = np.isfinite(light).any(axis=1), self.views
-        return replace(
-            self,
-            views=Views(
-                light[seen], own[seen][:, seen], errors[:, seen], views.roll[seen], views.flux[seen], *views[5:]
-            ),
+        filtered = views._replace(
+            incoherent=light[seen],
+            covariance=own[seen][:, seen],
+            errors=errors[:, seen],
+            roll=views.roll[seen],
+            flux=views.flux[seen],
+            starlight=views.starlight._replace(amounts=views.starlight.amounts[seen]),
         )
+        return replace(self, views=filtered)
 
     def write(self, group: h5py.Group) -> None:
         group.attrs.update(self.attributes)
@@ -253,16 +289,38 @@ def record_in(file: CheckedFile, with_field: bool, group: str = "") -> Record:
         read_sky(file, shape[0], group),
         file.attributes(group or "/"),
         {name: file.read(group + name) for name in names},
-        _views(file, f"{group}views/", shape[0]) if f"{group}views" in file else None,
+        _views(file, group, shape[0]) if f"{group}views" in file else None,
         () if group else tuple(record_in(file, False, visit) for visit in visits),
     )
 
 
 def _views(file: CheckedFile, group: str, pixels: int) -> Views:
-    (views,), names = file.shape(group + "roll", (None,)), [group + name for name in Views._fields]
-    shapes = ((views, pixels), (views, views, pixels), (None, views, pixels), (views,), (views,))
-    first = [file.required(name, shape, finite=False) for name, shape in zip(names, shapes)]
-    more = ((len(first[2]),), (pixels,), (None, pixels))
-    return Views._make(
-        [*first, *(file.optional(name, shape, finite=False) for name, shape in zip(names[5:], more))]
+    (views,) = file.shape(f"{group}views/roll", (None,))
+
+    def read(name: str, *shape: int | None) -> np.ndarray:
+        return file.required(f"{group}views/{name}", shape, finite=False)
+
+    errors = read("errors", None, views, pixels)
+    return Views(
+        incoherent=read("incoherent", views, pixels),
+        covariance=read("covariance", views, views, pixels),
+        errors=errors,
+        roll=read("roll", views),
+        flux=read("flux", views),
+        cause=file.optional(f"{group}views/cause", (len(errors),), finite=False),
+        starlight=_known_starlight(file, f"{group}starlight/", views, pixels),
+    )
+
+
+def _known_starlight(file: CheckedFile, group: str, views: int, pixels: int) -> KnownStarlight:
+    if f"{group}images" not in file:
+        return KnownStarlight.none(views, pixels)
+    images = file.required(f"{group}images", (None, pixels))
+    return KnownStarlight(
+        images=images,
+        amounts=file.required(f"{group}amounts", (views, len(images))),
+        declared=file.required(f"{group}declared", (len(images),)) != 0,
+        patterns=file.required(f"{group}patterns", (None, pixels)),
+        speckles=file.required(f"{group}speckles", (pixels,)),
+        chromatic=file.required(f"{group}chromatic", (pixels,)),
     )

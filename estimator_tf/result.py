@@ -43,13 +43,14 @@ class Result(Record):
     def image(self) -> np.ndarray:
         """(H, W) the estimate on the sky at roll 0, NaN outside the dark hole.
 
-        With rolls the image grows, if it must, to hold all that the dark hole saw. With several rolls or a
-        reference star it is without the dark current and the instrument's own light.
+        With rolls the image grows, if it must, to hold all that the dark hole saw. With several rolls, a
+        reference star or `starlight/images` it is without the dark current and the instrument's own light.
 
         Example:
             image = result.image()
         """
-        if self.views is None or not self.views.roll.any() and len(self.views.roll) == 1:
+        views = self.views
+        if views is None or not (len(views.roll) > 1 or views.roll.any() or views.starlight.declared.any()):
             return self._masked().sky.image(self.incoherent)
         return self._detection.sky.image(self._detection.image)
 

@@ -19,9 +19,11 @@ class Disturbance(NamedTuple):
     """(A,) nanometres of surface."""
 
 
-def disturbances(drift: Drift, actuators: int, generator: np.random.Generator) -> Iterator[Disturbance]:
-    """The disturbance in each frame, without end. The walks take one step before the observation starts."""
-    wavefront, mirrors, thermal = generator.spawn(3)
+def disturbances(
+    drift: Drift, actuators: int, generator: np.random.Generator, tabled: np.ndarray | None = None
+) -> Iterator[Disturbance]:
+    """The disturbance in each frame, with any (T, M) `tabled` one. The walks take one step before the first."""
+    wavefront, mirrors, thermal, low_order_loop = generator.spawn(4)
     shape = (_SWINGS_PER_MODE, drift.zernike_modes)
     rates = 2 * np.pi / drift.thermal_period_frames * 2 ** thermal.uniform(-1, 1, shape)
     phases = thermal.uniform(0, 2 * np.pi, shape)
@@ -33,13 +35,21 @@ def disturbances(drift: Drift, actuators: int, generator: np.random.Generator) -
             creep = creep + drift.actuator_step_nm * mirrors.standard_normal(actuators)
         if frame:
             swing = amplitude * np.sum(np.sin(rates * frame + phases) - np.sin(phases), axis=0)
-            yield Disturbance(walk + swing, creep)
+            zernikes = walk + swing + drift.white_nm * low_order_loop.standard_normal(drift.zernike_modes)
+            yield Disturbance(zernikes if tabled is None else zernikes + tabled[frame - 1], creep)
 
 
 def equivalent_step(drift: Drift) -> float:
     """Nanometres per frame of the Zernike walk that moves as far as this drift within a filter's memory."""
     speed = drift.thermal_swing_nm * 2 * np.pi / drift.thermal_period_frames
-    return float(np.sqrt(drift.zernike_step_nm**2 + _FILTER_MEMORY_FRAMES * speed**2))
+    by_white = drift.white_nm**2 / _FILTER_MEMORY_FRAMES
+    return float(np.sqrt(drift.zernike_step_nm**2 + _FILTER_MEMORY_FRAMES * speed**2 + by_white))
+
+
+def tabled_step(tabled: np.ndarray) -> float:
+    """Likewise for a (T, M) table, over its modes."""
+    lag = min(_FILTER_MEMORY_FRAMES, len(tabled) - 1)
+    return float(np.sqrt(np.mean((tabled[lag:] - tabled[:-lag]) ** 2) / lag)) if lag else 0.0
 
 
 def before_the_start(

@@ -11,6 +11,7 @@ from hcil_sim.control.dither import WhiteDither
 from hcil_sim.control.maintenance import MaintenanceController
 from hcil_sim.core.history_writer import BATCH_FRAMES, Batch, Header
 from hcil_sim.core.sky import Sky
+from hcil_sim.core.starlight_model import AMOUNTS, IMAGES, MODES
 from hcil_sim.dark_hole import prepare_dark_hole
 from hcil_sim.detector import PhotonCounter
 from hcil_sim.drift import Disturbance, before_the_start, disturbances
@@ -27,19 +28,21 @@ class Simulation:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, control = scenario, scenario.control
-        drift, dither, photons, calibration, moods, dig, flat = np.random.SeedSequence(
-            scenario.observation.seed
-        ).spawn(7)
+        seeds = np.random.SeedSequence(scenario.observation.seed).spawn(8)
+        drift, dither, photons, calibration, moods, dig, flat, probes = seeds
         self._hole = prepare_dark_hole(scenario.instrument)
         self.contrast = float(self._hole.contrast.mean())
         self._star = Starlight(scenario, self._hole)
-        self._prior, self._light = self._star.prior(), IncoherentLight(scenario.scene, self._star)
+        self._prior, self._light = self._star.prior(), IncoherentLight(scenario, self._star)
         bands, pixels, actuators = self._star.jacobian.shape
         self._conditions = plan(scenario, bands, np.random.default_rng(moods))
         self.frames = len(self._conditions.time)
         self._bands = slice(None) if bands > 1 else 0
         """Drops the wavelength axis of a monochromatic run."""
-        self._drift = disturbances(scenario.drift, actuators, np.random.default_rng(drift))
+        self._drift = disturbances(scenario.drift, actuators, np.random.default_rng(drift), self._star.tabled)
+        self._probes = np.random.default_rng(probes)
+        self._probe_size = WhiteDither(self._star.jacobian, scenario.schedule.reference_dither).scale
+        self._declared = self._light.declared(self._conditions) if scenario.scene.declare_starlight else {}
         self._detector = PhotonCounter(
             scenario.detector, scenario.observation.frames, pixels, np.random.default_rng(photons)
         )
@@ -77,6 +80,10 @@ class Simulation:
             datasets["actuator_mask"] = np.stack([band.mirror.active] * 2)
         if scenario.control.jacobian_scatter:
             datasets["truth/actuator_gain"] = 1 / self._errors
+        if scene.declare_starlight:
+            datasets[MODES] = self._star.zernike_fields.astype(np.complex64)
+        if self._declared:
+            datasets[IMAGES] = self._declared[IMAGES]
         center = (len(band.mask) - 1) / 2
         psf = band.psf(self._hole.setting, scene.planet_x, scene.planet_y)
         scale = scenario.instrument.pixels_per_lambda_over_d
@@ -106,7 +113,10 @@ class Simulation:
         for start in range(0, frames, BATCH_FRAMES):
             span = slice(start, min(start + BATCH_FRAMES, frames))
             rows += [self._observe(frame) for frame in range(span.start, span.stop)]
-            yield self._batch(rows) | {name: getattr(self._conditions, name)[span] for name in in_use}
+            batch = self._batch(rows) | {name: getattr(self._conditions, name)[span] for name in in_use}
+            if self._declared:
+                batch[AMOUNTS] = self._declared[AMOUNTS][span]
+            yield batch
             rows = []
 
     def _batch(self, rows: list[dict[str, Any]]) -> dict[str, np.ndarray]:
@@ -140,6 +150,9 @@ class Simulation:
         command, disturbance, camera = (
             next(self._dig) if held < 0 else (self.controller.command(), next(self._drift), self._detector)
         )
+        probed = held >= 0 and now.reference[frame] and self._probe_size > 0
+        if probed:
+            command = command + self._probe_size * self._probes.standard_normal(len(command))
         slide = self._sensor.slide(max(held, 0) / self._scenario.observation.frames)
         field = self._star.field(self._driver.shape(command := command.astype(np.float32)), disturbance, slide)
         starlight = np.sum(passband[:, None] * (field.real**2 + field.imag**2), axis=0)
@@ -149,7 +162,9 @@ class Simulation:
         counts = camera.expose(exposure * electrons, held)
         if held >= 0:
             time = now.time[frame] if self._dig_seen else None
-            self.controller.update(counts, exposure * self._scenario.detector.efficiency, flux, time=time)
+            # The controller does not know the probes, so it passes over their frames.
+            shown = np.full_like(counts, np.nan) if probed else counts
+            self.controller.update(shown, exposure * self._scenario.detector.efficiency, flux, time=time)
         elif self._scenario.control.controller == "joint" and self._scenario.dig.frames > 2:
             self._pass_on(counts, command)
         return {

@@ -104,6 +104,9 @@ class Scene(_Table):
     ghost_y: float = _within(2.0, -32, 32)
     jitter_glow: float = _within(0.0, 0, 1e9)
     exposure_time_s: float = _positive(100.0)
+    polarized_light: float = _within(0.0, 0, 1e9)
+    star_disc_light: float = _within(0.0, 0, 1e9)
+    declare_starlight: bool = False
 
 
 @dataclass(frozen=True)
@@ -115,6 +118,9 @@ class Drift(_Table):
     actuator_step_nm: float = _within(0.0, 0, 100)
     thermal_swing_nm: float = _within(0.0, 0, 1000)
     thermal_period_frames: float = _within(800.0, 10)
+    white_nm: float = _within(0.0, 0, 1000)
+    table: str = ""
+    table_first_mode: int = _within(4, 1, 120)
 
 
 @dataclass(frozen=True)
@@ -201,10 +207,14 @@ class Schedule(_Table):
     reference_every: int = _within(1000, 2)
     reference_flux: float = _positive(10.0, 1e6)
     reference_exposure: float = _positive(1.0, 1e6)
+    reference_diameter: float = _within(1.0, 0, 1000)
+    reference_dither: float = _within(0.0, 0, 1e6)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require(self.reference_frames < self.reference_every, "reference_frames", "under reference_every")
+        probed = self.reference_frames > 0 or not self.reference_dither
+        self._require(probed, "reference_dither", "0 unless there are reference_frames")
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from hcil_sim.scenario import Scenario
 
 
 def load_scenario(path: Path) -> Scenario:
-    """The default scenario changed by a file. A pupil's path is relative to that file."""
+    """The default scenario changed by a file. The paths of a pupil and a drift's table are relative to that file."""
     try:
         tables = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
@@ -25,9 +25,9 @@ def load_scenario(path: Path) -> Scenario:
             changes.update({f"{table}.{key}": value for key, value in settings.items()})
         else:
             changes[table] = settings
-    pupil = changes.get("instrument.pupil")
-    if pupil and isinstance(pupil, str):
-        changes["instrument.pupil"] = str(path.parent / pupil)
+    for name in ("instrument.pupil", "drift.table"):
+        if changes.get(name) and isinstance(changes[name], str):
+            changes[name] = str(path.parent / changes[name])
     try:
         return changed(Scenario(), changes)
     except InputError as error:

@@ -4,13 +4,15 @@ import numpy as np
 
 from hcil_sim.core.prior import Prior, as_pairs, isotropic
 from hcil_sim.dark_hole import DarkHole
-from hcil_sim.drift import Disturbance, equivalent_step
+from hcil_sim.drift import Disturbance, equivalent_step, tabled_step
+from hcil_sim.drift_table import tabled_drift
 from hcil_sim.optics.aberrations import drift_modes
 from hcil_sim.optics.band import Band
 from hcil_sim.scenario import Scenario
 
 _POKE_NM = 0.1
 _TILTS = slice(1, 3)
+_ASTIGMATISMS = slice(4, 6)
 
 
 class Starlight:
@@ -25,6 +27,8 @@ class Starlight:
         self.reference_intensity = self._amplitude**2 * hole.contrast
         """(N,) photons per frame at the end of the dig."""
         self._modes = drift_modes(scenario.drift.zernike_modes, self.band.axis).astype(np.float32)
+        self.tabled = tabled_drift(scenario.drift, scenario.observation.frames)
+        """(T, M) the drift that a file gives."""
         self._exact = Band(scenario.instrument, hole.pupil, np.float64)
         self._initial = self._amplitude * self._exact.field(hole.setting)
         self._slopes, self._curvatures = self._derivatives(self._modes)
@@ -69,16 +73,29 @@ class Starlight:
         return self.band.planet(self._hole.setting, x, y)
 
     def jitter_glow(self) -> np.ndarray:
-        """(N,) intensity that fast tilts add, with a mean of 1."""
-        slopes = self._derivatives(drift_modes(_TILTS.stop, self.band.axis)[_TILTS])[0]
+        """(N,) intensity that fast tilts add, or a star's disc, with a mean of 1."""
+        return self._glow(_TILTS)
+
+    def polarized_glow(self) -> np.ndarray:
+        """(N,) likewise of the polarisations, which a curved mirror gives opposite astigmatisms."""
+        return self._glow(_ASTIGMATISMS)
+
+    def _glow(self, modes: slice) -> np.ndarray:
+        slopes = self._derivatives(drift_modes(modes.stop, self.band.axis)[modes])[0]
         glow = np.sum(np.abs(slopes) ** 2, axis=(0, 2))
         return glow / glow.mean()
+
+    @property
+    def zernike_fields(self) -> np.ndarray:
+        """(L, N, M) per nanometre of each mode that drifts."""
+        return self._slopes
 
     def drift_modes(self) -> np.ndarray:
         """(L, N, r) the field's step per frame, per unit normal."""
         drift = self._scenario.drift
+        step = float(np.hypot(equivalent_step(drift), tabled_step(self.tabled)))
         actuators = [drift.actuator_step_nm * self.jacobian] * (drift.actuator_step_nm > 0)
-        return np.concatenate([equivalent_step(drift) * self._slopes, *actuators], axis=-1)
+        return np.concatenate([step * self._slopes, *actuators], axis=-1)
 
     def prior(self) -> Prior:
         """The moments of one step of the drift, propagated to the camera and summed over the wavelengths.

@@ -1,22 +1,34 @@
 #!/usr/bin/env bash
 # low-rank against pyKLIP, which is installed for this script alone.
-# HCIL_ROMAN may name an outside linear model of Roman's coronagraph, as tools/outside_visit.py describes it.
+# HCIL_HLC may name a folder with Roman's coronagraph and scenario, as tools/roman_scenario.py describes it.
 source "$(dirname "$0")/runs.sh" "$@"
 
 [ -d "$OUTPUT/pyklip" ] || python -m pip install --quiet --no-deps --target "$OUTPUT/pyklip" pyklip==2.10.1
-SCENARIO="$ROOT/data/two_rolls.toml" NAMES=()
+NAMES=()
 
-outside_now() { tool outside_visit "$HCIL_ROMAN" "$SCENARIO" "$2" "$1.new" && mv "$1.new" "$1"; }
+# The paper's drift: held by its loop with a dither, and left alone without one.
 for light in one_wavelength:0 band:0.1; do
-    NAMES+=("HCIL_${light%:*}")
-    simulate "${NAMES[-1]}" 0 --scenario "$SCENARIO" --frames "$USUAL" --bandwidth "${light#*:}"
-    [ -n "${HCIL_ROMAN:-}" ] || continue
-    NAMES+=("Roman_${light%:*}")
-    [ -e "$RUNS/${NAMES[-1]}-0.h5" ] || queue outside_now "$RUNS/${NAMES[-1]}-0.h5" "${light#*:}"
+    for plan in held:ekf undithered:open-loop; do
+        NAMES+=("HCIL_${light%:*}_${plan%:*}")
+        simulate "${NAMES[-1]}" 0 --scenario "$ROOT/data/two_rolls.toml" --frames "$USUAL" \
+            --bandwidth "${light#*:}" --controller "${plan#*:}"
+    done
+done
+
+roman_now() { tool roman_scenario "$HCIL_HLC" "$1" 0 "$RUNS/$1.new" && mv "$RUNS/$1.new" "$RUNS/$1-0.h5"; }
+for run in ${HCIL_HLC:+Roman Roman_unrolled Roman_tenfold}; do
+    for plan in undithered probed dithered; do
+        NAMES+=("${run}_$plan")
+        [ -e "$RUNS/${NAMES[-1]}-0.h5" ] || queue roman_now "${NAMES[-1]}"
+    done
 done
 finish
-for name in "${NAMES[@]}"; do estimate "$name" 0 low-rank $((USUAL + 100)); done
-finish
+
 cd "$RUNS"
+for name in "${NAMES[@]}"; do
+    [ -e "$name-0.low-rank.all.h5" ] ||
+        queue hcil-estimate run "$name-0.h5" -o "$name-0.low-rank.all.h5" --method low-rank
+done
+finish
 OPENBLAS_NUM_THREADS="$CORES" PYTHONPATH="$OUTPUT/pyklip" tool klip "$FIGURES/klip.png" "${NAMES[@]/%/-0.h5}" |
     tee "$OUTPUT/$SIZE/klip.md"

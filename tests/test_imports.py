@@ -17,6 +17,7 @@ LOW_RANK = (
     "inference",
     "uncertainty",
     "estimate",
+    "undithered",
 )
 ORDERS = {
     "hcil_sim": ("core", "planning", "control", "forecasts", "observation", "api", "cli"),

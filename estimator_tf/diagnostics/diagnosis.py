@@ -10,6 +10,7 @@ from estimator_tf.diagnostics.dither_fit import CLEAR, WINDOW, DitherFit
 from estimator_tf.diagnostics.excerpt import Excerpt
 from estimator_tf.diagnostics.mixups import mirror_mixups, mixups
 from estimator_tf.diagnostics.timing import SHIFTS, bad_stretches, exposure_faults, lost_lock
+from estimator_tf.low_rank.data.carriers import count_views
 from hcil_sim.core.console import log
 from hcil_sim.core.history import History, oldest_version
 from hcil_sim.core.jacobian import lagging
@@ -68,8 +69,8 @@ def diagnose(history: History) -> Diagnosis:
         fits = [(fault, excerpt.fit(excerpt.opening, field)) for fault, field in _alternatives(excerpt)]
         fault, best = max(fits, key=lambda pair: pair[1].significance)
         if best.significance > max(CLEAR, _CLEARLY_BETTER * excerpt.fit(excerpt.opening).significance):
-            return Diagnosis(fit, bad, [fault, *_scale_faults(best, mean_count, drift)], others)
-    faults = list(_scale_faults(fit, mean_count, drift))
+            return Diagnosis(fit, bad, [fault, *_scale_faults(best, mean_count, drift, history)], others)
+    faults = list(_scale_faults(fit, mean_count, drift, history))
     # A loop's own moves follow the counts, which under a weak dither looks like a lag.
     if (
         faults
@@ -78,7 +79,7 @@ def diagnose(history: History) -> Diagnosis:
         and (slow := _lag(excerpt))
     ):
         fit = excerpt.fit(slice(None), lagging(excerpt.field, slow))
-        faults = list(_scale_faults(fit, mean_count, drift))
+        faults = list(_scale_faults(fit, mean_count, drift, history))
         others.append(
             f"The mirrors lag: in one frame they cover only about {1 - slow:.0%} of the way to their command. "
             "low-rank "
@@ -103,7 +104,11 @@ def better_layouts(history: History, rivals: dict[str, np.ndarray]) -> Iterator[
 def _lag(excerpt: Excerpt) -> float:
     """The one that leaves the least residual, if that is clearly less than none does."""
     field, samples = excerpt.field[excerpt.opening], np.isfinite(excerpt.counts[excerpt.opening]).sum()
-    left = np.array([excerpt.fit(excerpt.opening, lagging(field, lag)).noise_ratio for lag in _LAGS])
+    fits = [excerpt.fit(excerpt.opening, lagging(field, lag)) for lag in _LAGS]
+    left = np.array([fit.noise_ratio for fit in fits])
+    # A lagging field is smooth, and so takes up some of a fast drift. A true lag also shows the dither better.
+    if fits[left.argmin()].significance < fits[0].significance:
+        return 0.0
     # The fits share their noise, so a ratio of their residuals is a likelihood ratio.
     return float(_LAGS[left.argmin()]) if samples * np.log(left[0] / left.min()) > (2 * CLEAR) ** 2 else 0.0
 
@@ -139,7 +144,7 @@ def _alternatives(excerpt: Excerpt) -> Iterator[tuple[str, np.ndarray]]:
         yield fault, excerpt.opening_field(commands=commands)
 
 
-def _scale_faults(fit: DitherFit, mean_count: float, drift: float) -> Iterator[str]:
+def _scale_faults(fit: DitherFit, mean_count: float, drift: float, history: History) -> Iterator[str]:
     seen = fit.significance > CLEAR
     dither, least = fit.gain * fit.dither if seen else 0.0, _WEAK_DITHER * mean_count
     # Weak dither reads too strong, since the control's own moves also follow the counts.
@@ -148,7 +153,8 @@ def _scale_faults(fit: DitherFit, mean_count: float, drift: float) -> Iterator[s
     # Dither that the fit misses also widens the residuals, but only by about the counts' own level.
     most_noise = _NOISE_RANGE[1] + (0 if seen or weak else 2 * min(mean_count, fit.dither))
     # So does the drift within a window, which matters on a bright source.
-    photons = _NOISE_RANGE[0] < fit.noise_ratio < most_noise + WINDOW * drift
+    least_noise = min(fit.noise_ratio, fit.quiet_noise_ratio)
+    photons = fit.noise_ratio > _NOISE_RANGE[0] and least_noise < most_noise + WINDOW * drift
     if not photons:
         yield (
             "The counts are not in photons, or the detector is not as declared: their variance is "
@@ -156,10 +162,12 @@ def _scale_faults(fit: DitherFit, mean_count: float, drift: float) -> Iterator[s
             "--dark-subtracted), or declare --read-noise, an EMCCD's --excess-noise, or photon counting's "
             "--counting-reads."
         )
-    if weak and (photons or not fit.dither):
+    if weak and (photons or not fit.dither) and count_views(history) == 1:
+        without = " So nothing in these data can tell them apart." if not fit.dither else ""
         yield (
             f"There is too little dither to tell planet from speckle: it adds {fit.dither:.2g} to a mean "
-            f"count of {mean_count:.2g}. Observe with a dither about as bright as the speckles."
+            f"count of {mean_count:.2g}, and there are no rolls and no reference star.{without} Observe with a "
+            "dither about as bright as the speckles, or with either of those."
         )
     margin = 4 * abs(fit.gain / fit.significance) if seen else 0.0
     if seen and photons and not _GAIN_RANGE[0] - margin < fit.gain < _GAIN_RANGE[1] + margin:

@@ -8,6 +8,7 @@ from hcil_sim.core.scales import floored
 from hcil_sim.core.significance import TO_ACCUSE, threshold
 
 WINDOW = 16
+_QUIETER = 0.25
 CLEAR = threshold(TO_ACCUSE, 10)
 """In standard errors, for the check's ten kinds of fault."""
 
@@ -38,6 +39,8 @@ class DitherFit(NamedTuple):
     """(3, windows) the gain's numerator and denominator, and the former's variance by the pixels' scatter."""
     noise_scale: float
     """The numerator's variance over the denominator."""
+    quiet_noise_ratio: float = np.nan
+    """`noise_ratio` in the quieter pixels. A drift's beat raises it far less than a detector does."""
 
 
 def fit_dither(counts: np.ndarray, control_field: np.ndarray, noise: Noise) -> DitherFit:
@@ -79,7 +82,10 @@ def fit_dither(counts: np.ndarray, control_field: np.ndarray, noise: Noise) -> D
     sums = (weight * np.sum(x * y, axis=1), weight * np.sum(x * x, axis=1), scatter)
     by_window = np.array([np.bincount(window, values, windows) for values in sums])
     dither = intensity.sum() / (count - 1).sum()
-    return DitherFit(gain, gain / error, 1 / error, dither, excess, by_window, error**2 * information)
+    expected = np.bincount(pixel, weight * freedom * variance)
+    by_pixel = np.bincount(pixel, weight * np.sum(residual**2, axis=1))[expected > 0] / expected[expected > 0]
+    quiet = np.quantile(by_pixel, _QUIETER) if len(by_pixel) else np.nan
+    return DitherFit(gain, gain / error, 1 / error, dither, excess, by_window, error**2 * information, quiet)
 
 
 def _windows(samples: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimator_tf.products.detection.background import PENALTY
 from estimator_tf.products.detection.images import Images
-from estimator_tf.products.detection.matched_filter import Scene
+from estimator_tf.products.detection.scene import Scene
 from estimator_tf.products.detection.search import FIRM_SNR, Search
 
 
@@ -26,7 +26,7 @@ def geometry_faults(scene: Scene) -> Iterator[str]:
     rivals = {(True, False): sign, (False, True): center, (True, True): f"{center}; and with {sign}"}
 
     def gain(opposite: bool, swapped: bool) -> float:
-        search = Search(Images([visit.mirrored(opposite, swapped)]), scene.template, True)
+        search = Search(Images([visit.mirrored(opposite, swapped)]), scene.template)
         before, search.scale = search.sources.misfit, scene.scale
         search.extract(FIRM_SNR)
         return (before - search.sources.misfit) / scene.scale**2 - PENALTY * len(search.sources.places)

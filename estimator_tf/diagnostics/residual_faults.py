@@ -195,7 +195,11 @@ def _nonlinear_response(outcome: Outcome) -> str | None:
 
 
 def _wrong_noise(outcome: Outcome) -> str | None:
-    ratio = outcome.noise_ratio
+    return wrong_noise(outcome.noise_ratio)
+
+
+def wrong_noise(ratio: float) -> str | None:
+    """For the counts' variance over the declared detector's."""
     if ratio > _NOISE_RANGE[1]:
         return (
             f"The counts' variance is {ratio:.2g} times the declared detector's. Give an EMCCD's excess noise "

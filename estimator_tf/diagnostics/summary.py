@@ -4,7 +4,7 @@ import numpy as np
 
 from estimator_tf.diagnostics.diagnosis import Diagnosis
 from estimator_tf.inputs.samples import pixel_blocks, read_samples
-from hcil_sim.core.history import FORMAT_2, FORMAT_3, History
+from hcil_sim.core.history import FORMAT_2, FORMAT_3, FORMAT_4, History
 
 
 def summarize(history: History, diagnosis: Diagnosis) -> str:
@@ -24,7 +24,7 @@ def summarize(history: History, diagnosis: Diagnosis) -> str:
         "psf",
         "read_noise",
     )
-    optional += FORMAT_2 + FORMAT_3
+    optional += FORMAT_2 + FORMAT_3 + FORMAT_4
     lines = {
         "size": f"{history.frames} frames, {history.pixels} pixels, {history.actuators} actuators"
         + f", {history.bands} wavelengths" * (history.bands > 1),

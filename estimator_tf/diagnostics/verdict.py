@@ -4,16 +4,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from estimator_tf.diagnostics.geometry import geometry_faults
 from estimator_tf.diagnostics.left_out import WIDENED, left_out, restless_pixels
 from estimator_tf.diagnostics.outcome import Outcome
-from estimator_tf.diagnostics.residual_faults import residual_faults
+from estimator_tf.diagnostics.residual_faults import residual_faults, wrong_noise
+from estimator_tf.diagnostics.scene_faults import (
+    contradicted_images,
+    rolls_too_slight,
+    shape_faults,
+    unexplained_starlight,
+)
 from estimator_tf.inputs.wording import name_pixels
-from estimator_tf.products.detection.matched_filter import DETECTION_SNR, Detection, detect
+from estimator_tf.products.detection.matched_filter import DETECTION_SNR, Detection
+from estimator_tf.products.detection.scene import sure_snr
 from estimator_tf.record import MOST_UNCONVERGED, Record
 from hcil_sim.core.console import log
 from hcil_sim.core.scales import floored
-from hcil_sim.core.significance import FIVE_SIGMA
 
 _WEAK_DITHER = 1.5
 """The static field's and the drift's errors then outweigh the photon noise."""
@@ -24,10 +29,11 @@ _BELOW = 0.05
 """The share of the pixels that may lie 3σ under the dark current. A few more may, for a small map's sake."""
 
 
-def judge(outcome: Outcome, result: Record, named: bool) -> list[str]:
+def judge(outcome: Outcome, result: Record, detection: Detection | None, named: bool) -> list[str]:
     """`named` says that the check of the history has found a fault, which the residuals would only repeat."""
     causes = [] if named else list(residual_faults(outcome))
-    causes += _model_faults(outcome, result, explained := named or bool(causes))
+    explained = named or bool(causes)
+    causes += _model_faults(outcome, result, detection, explained)
     warnings = [*causes, *left_out(outcome, result.sky.mask, explained)]
     if outcome.widening > WIDENED:
         warnings.append(
@@ -36,7 +42,17 @@ def judge(outcome: Outcome, result: Record, named: bool) -> list[str]:
     return warnings
 
 
-def _model_faults(outcome: Outcome, result: Record, explained: bool) -> Iterator[str]:
+def judge_undithered(result: Record, detection: Detection | None, named: bool) -> list[str]:
+    noise = None if named else wrong_noise(result.attributes["noise_ratio"])
+    warnings = [noise] if noise else []
+    if detection:
+        warnings += [*rolls_too_slight(result), *contradicted_images(detection), *shape_faults(detection)]
+    return warnings
+
+
+def _model_faults(
+    outcome: Outcome, result: Record, detection: Detection | None, explained: bool
+) -> Iterator[str]:
     assert result.sigma is not None
     if np.mean(~result.converged[outcome.usable]) > MOST_UNCONVERGED or not outcome.settled:
         yield "The fit did not settle, so the estimate may be off by more than σ; see the 'converged' dataset."
@@ -56,7 +72,6 @@ def _model_faults(outcome: Outcome, result: Record, explained: bool) -> Iterator
         )
     if explained:  # The map will be rough, and its peaks are no faults of their own.
         return
-    detection = None if result.sky.mask is None else detect(result)
     if outcome.broadband and len(result.datasets["views/roll"]) == 1:  # Rolls or a reference star remove it.
         yield from _chromatic_starlight(outcome, detection)
     yield from _map_faults(result, detection, outcome)
@@ -67,9 +82,10 @@ def _chromatic_starlight(outcome: Outcome, detection: Detection | None) -> Itera
 
     It is far brighter in some places than in the median pixel, so a source is judged by its own place too.
     """
-    scale, sure = detection.scene.scale if detection else 1, -np.log(FIVE_SIGMA) - 1
+    sure = sure_snr(1.0)
     doubted = _penalties_at_sources(outcome, detection, sure) if detection else []
-    if (penalty := max([outcome.dither_penalty, *doubted]) * scale) <= _CHROMATIC:
+    penalty = max([outcome.dither_penalty, *doubted])
+    if penalty <= _CHROMATIC:
         return
     said = (
         "Much starlight changes with wavelength in ways that the dither hardly reaches: the error is "
@@ -78,7 +94,7 @@ def _chromatic_starlight(outcome: Outcome, detection: Detection | None) -> Itera
     mend = (
         "Keep the dig's frames, as reference frames with their times; or add rolls, or frames through filters."
     )
-    if scale > 1 or doubted:
+    if doubted:
         yield f"{said} A source under {sure:.0f}σ may be one of its speckles. {mend}"
     else:
         log.info(f"{said} {mend}")
@@ -125,25 +141,17 @@ def _lone_pixels(pixels: np.ndarray, result: Record, outcome: Outcome) -> Iterat
 def _map_faults(result: Record, detection: Detection | None, outcome: Outcome) -> Iterator[str]:
     assert result.sigma is not None
     defects = np.setdiff1d(detection.defects if detection else (), restless_pixels(outcome)).astype(int)
-    if detection and len(defects) and detection.roughness == 1:
+    rough = list(unexplained_starlight(detection, outcome.broadband)) if detection else []
+    if len(defects) and not rough:
         yield from _lone_pixels(defects, result, outcome)
     scores = ((result.incoherent - result.dark_current) / result.sigma)[np.isfinite(result.sigma)]
-    if detection and detection.roughness > 1:
-        band = (
-            "Give more wavelengths across the band"
-            if outcome.broadband
-            else "If the light spans a band, give --wavelengths"
-        )
-        yield (
-            f"The map is {detection.roughness:.1f} times as rough as σ allows, which is unexplained unless the "
-            f"sky is that crowded. It may be starlight that the dither cannot reach. {band}; for jitter give "
-            "--jitter; and rolls or a reference star remove the rest. Many warm pixels look alike: give "
-            "--dark-current for each pixel."
-        )
+    if rough:
+        yield from rough
     elif np.sum(scores < -3) > _BELOW * len(scores) + 3:
         yield (
             f"The estimate is over 3σ below the dark current in {np.mean(scores < -3):.0%} of the pixels. "
             "Check --dark-current and --dark-subtracted, and that the counts are in photons."
         )
-    if detection:  # Last, since the faults above also change a source's shape.
-        yield from (*geometry_faults(detection.scene), *detection.template.faults)
+    if detection:
+        yield from contradicted_images(detection)
+        yield from shape_faults(detection)

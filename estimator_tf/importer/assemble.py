@@ -14,6 +14,7 @@ from estimator_tf.importer.jacobians import joined_jacobian, load_wavelengths
 from estimator_tf.importer.options import ImportOptions, flag
 from estimator_tf.importer.per_frame import frame_datasets, per_frame
 from estimator_tf.importer.sources import Source, load, locate, number_or_array, open_source
+from estimator_tf.importer.starlight import starlight_datasets
 from hcil_sim.core.conditions import Detector, check_detector, check_response
 from hcil_sim.core.console import log
 from hcil_sim.core.errors import InputError, require_dimensions, require_size
@@ -70,6 +71,7 @@ def import_history(options: ImportOptions, output: Path) -> dict[str, np.ndarray
     )
     if (mirrors := history_mask(masks, columns, walk)) is not None:
         datasets["actuator_mask"] = mirrors
+    datasets |= starlight_datasets(options, order, "xy" in readings.counts.axes, frames, len(found))
     psf = as_psf(load(options.psf).values, f"--psf {options.psf}") if options.psf else None
     sky = Sky(
         mask,

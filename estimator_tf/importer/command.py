@@ -84,6 +84,13 @@ _PER_FRAME = "X|SRC|header:KEY"
 @click.option("--throughput", metavar="X|SRC", help="The share of a planet's light that passes, per pixel.")
 @click.option("--threshold", type=float, metavar="X", help="Count a photon where a frame passes X read noises.")
 @click.option(
+    "--starlight-images", multiple=True, metavar="SRC", help="A model's incoherent starlight. May be repeated."
+)
+@click.option(
+    "--starlight-amounts", multiple=True, metavar=_PER_FRAME, help="Of each of those images, in their order."
+)
+@click.option("--starlight-modes", metavar="SRC", help="Complex fields of the aberrations that may drift.")
+@click.option(
     "--instrument",
     type=click.Choice(list(INSTRUMENTS)),
     help="Take all that its files say, but for the options given.",

@@ -53,9 +53,20 @@ class PixelOrder:
                 advance(part.stop - part.start)
         return result
 
+    def several(self, source: Source, transposed: bool) -> np.ndarray:
+        """(M, N) from one image or vector, or from a stack of them along the first axis."""
+        values = source.values
+        is_image = self._mask is not None and values.shape in (self._mask.shape, self._mask.shape[::-1])
+        if is_image or values.size == self._pixels or values.ndim < 2:
+            return self.single(source, transposed)[None]
+        return np.array([self._one(source, each, transposed) for each in values])
+
     def single(self, source: Source, transposed: bool) -> np.ndarray:
         """(N,) from one image or vector. A square image is `transposed` if the frames are."""
-        values = source.values.T if transposed else source.values
+        return self._one(source, source.values, transposed)
+
+    def _one(self, source: Source, values: np.ndarray, transposed: bool) -> np.ndarray:
+        values = values.T if transposed else values
         for image in (values, values.T):
             if self._mask is not None and image.shape == self._mask.shape:
                 return image[self._mask]

@@ -57,6 +57,9 @@ class ImportOptions:
     threshold: float | None = None
     band_scale: str | None = None
     instrument: str | None = None
+    starlight_images: tuple[str, ...] = ()
+    starlight_amounts: tuple[str, ...] = ()
+    starlight_modes: str | None = None
 
     def __post_init__(self) -> None:
         for name in (
@@ -105,9 +108,10 @@ class ImportOptions:
         many = (*self.commands, *self.jacobian, *self.actuator_mask, *self.dark_hole_setting)
         more = (self.wavelengths, self.exposure, self.flux, self.roll, self.reference, self.counts_scale)
         newer = (self.time, self.position_angle, self.passband, self.flat, self.throughput, self.band_scale)
+        starlight = (*self.starlight_images, *self.starlight_amounts, self.starlight_modes)
         return [
             text
-            for text in (*single, *newer, self.psf, *many, *more, self.saturation, *self.jitter)
+            for text in (*single, *newer, self.psf, *many, *more, self.saturation, *self.jitter, *starlight)
             if isinstance(text, str)
         ]
 

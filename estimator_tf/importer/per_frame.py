@@ -14,12 +14,13 @@ from hcil_sim.core.console import log
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.units import factor, in_our_unit
 
+_WITH_COLUMNS = (*WITH_COLUMNS, "starlight_amounts")
 _TIMES = ("time", "t", "mjd", "utc", "jd", "date", "timestamp")
 
 
 def per_frame(text: str | np.ndarray, name: str, counts: str, frames: int) -> np.ndarray:
     """(T,) values of the option `name`, or (T, J) for those that have columns."""
-    columns = name in WITH_COLUMNS
+    columns = name in _WITH_COLUMNS
     if isinstance(text, np.ndarray):
         values = text
     elif text.startswith("header:"):
@@ -53,7 +54,7 @@ def _time_column(text: str) -> Source:
 def _from_table(source: Source, name: str, frames: int) -> np.ndarray:
     """In the unit that its header states, and without a column that only counts the frames."""
     values, columns = real(source.values, source.text).astype(float), source.stored.columns
-    if len(columns) > 1 and name not in WITH_COLUMNS:
+    if len(columns) > 1 and name not in _WITH_COLUMNS:
         raise InputError(
             f"{flag(name)} takes one column. {listed(source.text, [each.name for each in columns])}"
         )

@@ -12,7 +12,7 @@ import numpy as np
 
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.hdf5 import in_memory
-from hcil_sim.core.history import FORMAT_1, FORMAT_2, FORMAT_3, HISTORY
+from hcil_sim.core.history import DATASETS, HISTORY
 from hcil_sim.core.units import factor, in_our_unit, unpacked
 
 Given = str | os.PathLike[str] | Mapping[str, Any]
@@ -56,7 +56,7 @@ def _flattened(datasets: Mapping[str, Any], group: str = "") -> Iterator[tuple[s
 
 def _fill(file: h5py.File, given: dict[str, Any]) -> None:
     HISTORY.stamp(file, HISTORY.version)
-    known, datasets, units = [*FORMAT_1, *FORMAT_2, *FORMAT_3, *OF_THE_MASK], {}, {}
+    known, datasets, units = [*DATASETS, *OF_THE_MASK], {}, {}
     for name in (name for name in given if name not in _UNUSED and not name.startswith("truth/")):
         if name not in known:
             near = [each for each in known if each.endswith(f"/{name}")] or difflib.get_close_matches(

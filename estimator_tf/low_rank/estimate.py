@@ -19,11 +19,9 @@ from estimator_tf.low_rank.terms.term import Findings, Round
 from estimator_tf.low_rank.uncertainty.fast_drift import with_fast_drift
 from estimator_tf.low_rank.uncertainty.field_errors import fitted_light
 from estimator_tf.low_rank.uncertainty.glow import less_glow
-from estimator_tf.low_rank.uncertainty.misfit import with_misfit
+from estimator_tf.low_rank.uncertainty.left_starlight import left_starlight
 from estimator_tf.low_rank.uncertainty.missed_light import find_missed_light, less_missed
 from estimator_tf.low_rank.uncertainty.posterior import SkyPosterior, sky_posterior
-from estimator_tf.low_rank.uncertainty.unresolved import with_unresolved
-from estimator_tf.low_rank.uncertainty.unseen import with_unseen
 from estimator_tf.record import labelled
 from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.jacobian import as_complex, expand
@@ -85,14 +83,11 @@ def conclude(fit: Fit) -> JointEstimate:
     light = fitted_light(now, polish(problem, state))
     light = with_fast_drift(now, light)
     light = less_missed(observation, light, missed)
-    light = with_unresolved(now, light)
-    light = with_misfit(observation, light, residuals)
     findings = []
     for term in problem.terms:
         light, found = term.conclude(now, light)
         findings.append(found)
     light = less_glow(observation, light)
-    light = with_unseen(observation, light)
     sky = sky_posterior(observation, light)
 
     gain, gain_error = _jacobian_gain(now, findings, light.missed)
@@ -104,7 +99,7 @@ def conclude(fit: Fit) -> JointEstimate:
         "unexplained_intensity": missed.intensity,
         "noise_ratio": missed.noise_ratio,
     }
-    datasets = sky.datasets | _residual_datasets(residuals.frames, state)
+    datasets = sky.datasets | left_starlight(now, light).datasets | _residual_datasets(residuals.frames, state)
     faults = _gain_faults(gain)
     for found in findings:
         attributes |= found.attributes

@@ -16,7 +16,7 @@ from hcil_sim.core.version import __version__
 
 _SAME, _SAME_WIDTH = 0.005, 0.1
 """Scales that differ by the first move a planet at 10 λ/D by 0.05 λ/D. The second is for the PSFs."""
-_KEPT = ("incoherent", "sigma", "converged", "dark_current", "cosmic_rays", "views/", "spectrum/")
+_KEPT = ("incoherent", "sigma", "converged", "dark_current", "cosmic_rays", "views/", "spectrum/", "starlight/")
 
 
 def combine(records: Sequence[Record]) -> Record:
@@ -57,10 +57,15 @@ def combine(records: Sequence[Record]) -> Record:
 
 
 def _searched(visit: Record) -> Record:
-    """Without its defects and its dark current, and with the errors that its own map's scatter asks for."""
-    detection, views = detect(visit), visit.views
+    """Without its defects and its dark current.
+
+    Errors that are random draws are scaled as its own map's scatter asks. The scene learns the starlight anew.
+    """
+    detection = detect(visit)
     assert visit.sigma is not None
-    scale, dark, good = detection.scene.scale, visit.dark_current, np.ones(len(visit.incoherent))
+    scale = detection.scene.scale
+    dark = visit.dark_current
+    good = np.ones(len(visit.incoherent))
     good[detection.defects] = np.nan
     changed = {
         "incoherent": (visit.incoherent - dark) * good,
@@ -68,10 +73,12 @@ def _searched(visit: Record) -> Record:
         "dark_current": 0 * dark,
     }
     datasets = {name: values for name, values in visit.datasets.items() if name.startswith(_KEPT)} | changed
-    for group in (group for group in ("views", "spectrum") if f"{group}/incoherent" in datasets):
-        datasets[f"{group}/incoherent"] = datasets[f"{group}/incoherent"] - dark
-        datasets[f"{group}/covariance"] = datasets[f"{group}/covariance"] * scale**2
-        datasets[f"{group}/errors"] = datasets[f"{group}/errors"] * np.float32(scale)
+    for group in ("views", "spectrum"):
+        if f"{group}/incoherent" in datasets:
+            datasets[f"{group}/incoherent"] = datasets[f"{group}/incoherent"] - dark
+            datasets[f"{group}/covariance"] = datasets[f"{group}/covariance"] * scale**2
+            datasets[f"{group}/errors"] = datasets[f"{group}/errors"] * np.float32(scale)
+    views = visit.views
     if views is not None:
         views = views._replace(
             incoherent=views.incoherent - dark,

@@ -12,7 +12,7 @@ from estimator_tf.products.places import as_places, pixel_places, throughput_at
 from estimator_tf.record import with_psf
 from hcil_sim.core.conditions import Detector
 from hcil_sim.core.errors import InputError
-from hcil_sim.core.history import FORMAT_1, FORMAT_2, FORMAT_3, History
+from hcil_sim.core.history import DATASETS, History
 from hcil_sim.core.units import in_our_unit, unpacked
 
 _ROLL_GRAIN = 0.02
@@ -23,7 +23,7 @@ _FRAMES_AT_ONCE = 1024
 def inputs_of(history: History) -> dict[str, Any]:
     """Its datasets by name, but for the counts and the online filter's record of them."""
     unwanted = ("counts", "ekf/field", "ekf/incoherent", *history.unread)
-    names = [name for name in (*FORMAT_1, *FORMAT_2, *FORMAT_3) if name in history and name not in unwanted]
+    names = [name for name in DATASETS if name in history and name not in unwanted]
     return {name: history.read(name) for name in names} | {
         name: getattr(history.sky, name) for name in OF_THE_MASK
     }

@@ -7,9 +7,10 @@ from scipy import sparse
 
 from estimator_tf.products.detection.background import Background, choose_background, level_only
 from estimator_tf.products.detection.images import Images
-from estimator_tf.products.detection.matched_filter import Scene
 from estimator_tf.products.detection.noise import Noise
+from estimator_tf.products.detection.scene import Scene
 from estimator_tf.products.detection.sources import fit_sources
+from estimator_tf.products.detection.starlight import Kind
 from estimator_tf.record import Cause, Record
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.scales import ratio
@@ -20,7 +21,6 @@ _FLUX_RANGE = 1e4
 """The prior of another source's flux, over its error."""
 _LEAST_SEEN = 1e-4
 """Of a source's image, by its squares. With less in the dark hole there is no measurement."""
-_SAMPLED_PLACES = 48
 
 
 class Spectrum(NamedTuple):
@@ -66,7 +66,7 @@ def _beside(scene: Scene, source: int) -> Background:
         return scene.background
     shapes = np.array(others)
     sizes = ratio(_FLUX_RANGE, np.sqrt(shapes**2 @ scene.images.diagonal))
-    return Background(scene.images, np.vstack([scene.background.functions, sizes[:, None] * shapes]))
+    return scene.background.plus(sizes[:, None] * shapes)
 
 
 def spectrum(record: Record, scene: Scene, place: np.ndarray) -> Spectrum:
@@ -86,17 +86,18 @@ def by_filter(record: Record, scene: Scene, places: np.ndarray) -> np.ndarray:
 
 
 def _through(record: Record, passband: np.ndarray, scene: Scene) -> Scene:
-    """The same sources in one filter's views, on a background of its own."""
+    """The same sources in one filter's views, on a background and starlight of their own."""
     images = Images.of(record.through(passband) or record)
-    for pixel in (
-        np.flatnonzero(images.visits[0].usable & ~scene.images.visits[0].usable) if not record.visits else ()
-    ):
-        images.visits[0].ignore(int(pixel))
+    if not record.visits:
+        (visit,) = images.visits
+        defects = np.flatnonzero(visit.usable & ~scene.images.visits[0].usable)
+        images = images.with_visits([visit.without(list(defects))])
     background = level_only(images)
+    rest = images.values - fit_sources(images, scene.template, background, scene.sources).image
     if scene.background.parts:
-        rest = images.values - fit_sources(images, scene.template, background, scene.sources).image
-        background = choose_background(images, rest, scene.scale)
-    return scene._replace(images=images, background=background)
+        background = choose_background(images, background, rest, scene.scale)
+    images = images.with_starlight(scene.template, rest, background.functions)
+    return scene._replace(images=images, background=background.under(images))
 
 
 def error_budget(scene: Scene) -> dict[str, float] | None:
@@ -106,10 +107,13 @@ def error_budget(scene: Scene) -> dict[str, float] | None:
     variance that would be left if pixels shared no error. The rest is split as the filter's output has it.
     """
     images = scene.images
-    if not all(visit.noise.exact for visit in images.visits):
+    if (
+        not images.exact
+        or not any(visit.noise.root.size for visit in images.visits)
+        and not any(images.starlight_in_use)
+    ):
         return None
-    spread = np.linspace(0, len(images.grid) - 1, _SAMPLED_PLACES).astype(int)
-    shapes = images.sources(scene.template, scene.sources[:1] if len(scene.sources) else images.grid[spread])
+    shapes = images.sources(scene.template, scene.sources[:1] if len(scene.sources) else scene.sampled_places)
     photons = np.minimum(
         ratio(images.power(shapes)[0], images.summed(lambda noise, own: noise.photons.power(own), shapes)), 1
     )
@@ -124,4 +128,10 @@ def error_budget(scene: Scene) -> dict[str, float] | None:
 
 def _by_cause(noise: Noise, shapes: sparse.csr_array) -> np.ndarray:
     causes = np.equal.outer(np.asarray(noise.views.cause), list(Cause))
-    return np.asarray((noise.precision.weigh(shapes.toarray()) @ noise.root) ** 2 @ causes)
+    filters = noise.precision.weigh(shapes.toarray())
+    squares = (filters @ noise.root) ** 2 @ causes
+    squares[:, Cause.DRIFT] += noise.starlight.variance_along(filters, Kind.FITTED)
+    squares[:, Cause.DRIFT] += noise.starlight.variance_along(filters, Kind.VARYING)
+    squares[:, Cause.INSTRUMENT] += noise.starlight.variance_along(filters, Kind.DECLARED)
+    squares[:, Cause.INSTRUMENT] += noise.unexplained_variance(filters)
+    return np.asarray(squares)

@@ -111,7 +111,7 @@ class Conditions:
         """(T,) the most by which exposure and flux can multiply a count."""
         return self.exposure * np.maximum(self.flux, 1)
 
-    def select(self, frames: slice) -> "Conditions":
+    def select(self, frames: slice | np.ndarray) -> "Conditions":
         return Conditions(**{name: values[frames] for name, values in vars(self).items()})
 
 

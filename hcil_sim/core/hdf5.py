@@ -13,7 +13,7 @@ from hcil_sim.core.hdf5_datasets import as_numbers, dataset_names, number_kind, 
 from hcil_sim.core.version import __version__
 
 Shape = tuple[int | None, ...]
-_KINDS = {"biuf": "real numbers", "c": "complex numbers"}
+_KINDS = {"biuf": "real numbers", "c": "complex numbers", "biufc": "numbers"}
 
 
 @dataclass(frozen=True)

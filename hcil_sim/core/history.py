@@ -1,6 +1,8 @@
 """Reading a history file. Small datasets are checked on opening, large ones as they are read."""
 
 from collections.abc import Iterable
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -20,8 +22,9 @@ from hcil_sim.core.errors import InputError, require_dimensions, require_size
 from hcil_sim.core.hdf5 import CheckedFile, Format, Shape
 from hcil_sim.core.prior import Prior, require_covariance
 from hcil_sim.core.sky import read_sky
+from hcil_sim.core.starlight_model import STARLIGHT, check_starlight
 
-HISTORY = Format("hcil-history", 3, "`hcil-estimate import` or `hcil-sim run`")
+HISTORY = Format("hcil-history", 4, "`hcil-estimate import` or `hcil-sim run`")
 ALL = slice(None)
 _JACOBIAN_ROWS = 1024
 _DETECTOR = ("detector/excess_noise", "detector/counting_reads", "detector/saturation")
@@ -32,7 +35,9 @@ FORMAT_1 = (
 )
 FORMAT_2 = ("wavelengths", "exposure", "flux", "reference", "roll", "jitter", "actuator_mask", *_DETECTOR)
 FORMAT_3 = ("time", "passband", "flat", "throughput", "position_angle", "plate_scale", "detector/efficiency")
-_SINCE = dict.fromkeys(FORMAT_2, 2) | dict.fromkeys(FORMAT_3, 3)
+FORMAT_4 = STARLIGHT
+DATASETS = (*FORMAT_1, *FORMAT_2, *FORMAT_3, *FORMAT_4)
+_SINCE = dict.fromkeys(FORMAT_2, 2) | dict.fromkeys(FORMAT_3, 3) | dict.fromkeys(FORMAT_4, 4)
 
 
 def oldest_version(names: Iterable[str]) -> int:
@@ -48,6 +53,7 @@ class History(CheckedFile):
 
     def __init__(self, path: Path | h5py.File, frames: int | None = None) -> None:
         self._first = frames
+        self._rows: np.ndarray | None = None
         super().__init__(path, HISTORY)
 
     def _validate(self) -> None:
@@ -79,9 +85,35 @@ class History(CheckedFile):
         self.conditions = check_conditions(given, stored, f"{self.path}: ", self.bands).select(
             slice(self.frames)
         )
+        model = {name: self._whole(name) for name in STARLIGHT if self._holds(name)}
+        self.starlight = check_starlight(model, stored, self.pixels, self.bands, f"{self.path}: ")
+        self.starlight = self.starlight.select(slice(self.frames))
         for start in range(0, self.pixels, _JACOBIAN_ROWS):
             if not np.isfinite(self.jacobian(slice(start, start + _JACOBIAN_ROWS))).all():
                 raise self.fault("'jacobian' is not finite", "Replace its NaN and infinite values.")
+
+    def of_reference_star(self) -> "History":
+        """Its frames of that star alone, as if it were the target. They share the open file."""
+        rows = np.flatnonzero(self.conditions.reference)
+        other = copy(self)
+        vars(other).pop("commands", None)
+        other._rows = rows
+        other.frames = len(rows)
+        conditions = self.conditions.select(rows)
+        other.conditions = replace(conditions, reference=~conditions.reference, roll=0 * conditions.roll)
+        other.starlight = self.starlight.select(rows)
+        return other
+
+    def _stored(self, frames: slice) -> slice | np.ndarray:
+        """The file's rows for those frames."""
+        return slice(*frames.indices(self.frames)) if self._rows is None else self._rows[frames]
+
+    def _whole(self, name: str) -> np.ndarray:
+        """A dataset of numbers, in any shape."""
+        shape = self.stored_shape(name)
+        self.shape(name, shape, kinds="biufc")
+        require_size(shape, f"{self.path}: '{name}'")
+        return self.read(name)
 
     def _holds(self, name: str) -> bool:
         """In an older format the names of a newer one were free for other uses, so there they mean nothing."""
@@ -166,7 +198,7 @@ class History(CheckedFile):
 
     def counts(self, pixels: slice = ALL, frames: slice = ALL) -> np.ndarray:
         """(T, n) photons in single precision; NaN is a missing sample."""
-        counts = self.read("counts", (slice(*frames.indices(self.frames)), pixels)).astype(np.float32)
+        counts = self.read("counts", (self._stored(frames), pixels)).astype(np.float32)
         if np.isinf(counts).any():
             raise self.fault("'counts' has infinite values", "Mark missing samples with NaN.")
         counts[:, self.dead[pixels]] = np.nan
@@ -191,7 +223,7 @@ class History(CheckedFile):
     def commands_in(self, frames: slice) -> np.ndarray:
         """(t, A). A frame with no counts may lack its command, which is then taken as zero."""
         frames = slice(*frames.indices(self.frames))
-        commands = self.read("commands", frames).astype(np.float32, copy=False)
+        commands = self.read("commands", self._stored(frames)).astype(np.float32, copy=False)
         for frame in frames.start + np.flatnonzero(~np.isfinite(commands).all(axis=1)):
             if not np.isnan(self.counts(frames=slice(frame, frame + 1))).all():
                 raise self.fault(

@@ -16,3 +16,14 @@ def floored(values: ArrayLike, share: float = 1e-12) -> Any:
     serves.
     """
     return np.maximum(values, share * (float(np.max(values, initial=0)) or 1))
+
+
+def clipped_rms(scores: np.ndarray) -> float:
+    """The r.m.s. of the values within 4 times it, approached from below so that outliers cannot inflate it."""
+    sizes = np.abs(scores[np.isfinite(scores)])
+    if not len(sizes):
+        return 1.0
+    rms = 1.4826 * np.median(sizes)
+    for _ in range(5):
+        rms = np.sqrt(np.mean(sizes[sizes <= 4 * rms] ** 2))
+    return max(float(rms), 1e-12)

@@ -1,9 +1,12 @@
-"""`low-rank` against pyKLIP on the same planet-free frames. Usage: klip FIGURE.png HISTORY...
+"""`low-rank` against pyKLIP on planet-free frames. Usage: klip FIGURE.png HISTORY...
 
-Beside each NAME.h5 lies its result, NAME.low-rank.*.h5. The fit with fake planets is kept there too.
+Beside each RUN_PLAN-SEED.h5 lies its result, RUN_PLAN-SEED.low-rank.*.h5. The fit with fake planets is kept
+there too. The plans of one run share a panel. KLIP gets the plan `undithered`, and also `held`, where only the
+dither keeps the hole dark.
 """
 
 import sys
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
@@ -24,6 +27,7 @@ _MODES = np.array([1, 2, 3, 5, 10, 20, 50, 100])
 _RINGS, _FAKES_PER_RING = 4, 3
 _FAKE_SNR, _APART = 10.0, 2.5
 """A fake's flux over our error; and the λ/D between ours, which share one fit."""
+_FOR_KLIP = ("undithered", "held")
 _DIG_CYCLE = 6
 """Frames in which the dig's probe pairs have gone through all three filters."""
 
@@ -38,7 +42,7 @@ class Curve(NamedTuple):
 
 
 class Visit:
-    """The frames, and the m places where a planet stays well inside the dark hole in both rolls."""
+    """The frames, and the m places where a planet stays well inside the dark hole in every roll."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.result = path, estimator_tf.load(next(path.parent.glob(f"{path.stem}.low-rank.*.h5")))
@@ -48,9 +52,10 @@ class Visit:
         rolls = np.unique(conditions.roll[~conditions.reference])
         self.views = [~conditions.reference & (conditions.roll == roll) for roll in rolls]
         self.dig = _binned(self.frames, conditions.reference, _DIG_CYCLE)
+        """The reference star's frames, in bins."""
         self.places, images, self.perfect = empty_places(self.result, path)
         self.images = images.swapaxes(1, 2)
-        """(m, 2, N) of a planet of unit peak."""
+        """(m, rolls, N) of a planet of unit peak."""
         self.ring = _equal_rings(np.abs(self.places), _RINGS)
         self.fakes = self._fake_places()
 
@@ -96,7 +101,7 @@ def klip_curves(visit: Visit, peak: float) -> Iterator[Curve]:
     filters = visit.images / np.sum(visit.images**2, axis=(1, 2), keepdims=True)
     means = np.array([visit.frames[view].mean(axis=0) for view in visit.views])
     for size, library, annuli in product(_BINS, _LIBRARIES, _ANNULI):
-        if library == "RDI" and size != _BINS[0]:
+        if size != _BINS[0] if library == "RDI" else len(visit.views) == 1:
             continue
         bins = [_binned(visit.frames, view, size) for view in visit.views]
         zones = _equal_rings(np.abs(pixel_places(visit.result.sky)), annuli)
@@ -113,37 +118,60 @@ def klip_curves(visit: Visit, peak: float) -> Iterator[Curve]:
 def _subtracted(
     means: np.ndarray, bins: list[np.ndarray], dig: np.ndarray, library: str, zones: np.ndarray
 ) -> np.ndarray:
-    """(2, N, modes). KLIP is linear in the science frame, so a roll's mean stands for all its frames."""
+    """(rolls, N, modes). KLIP is linear in the science frame, so a roll's mean stands for all its frames."""
     residuals = np.zeros((*means.shape, len(_MODES)))
-    for view, zone in product(range(2), np.unique(zones)):
-        references = np.vstack([bins[1 - view]] * ("ADI" in library) + [dig] * ("RDI" in library))
+    for view, zone in product(range(len(means)), np.unique(zones)):
+        others = [each for index, each in enumerate(bins) if index != view and "ADI" in library]
+        references = np.vstack([*others, dig] if "RDI" in library else others)
         own = zones == zone
         residuals[view, own] = klip_math(means[view, own], references[:, own].astype(float), _MODES)
     return residuals
 
 
+def compare(path: Path, plan: str) -> Iterator[tuple[str, Curve, Visit]]:
+    visit = Visit(path)
+    own, peak = ours(visit)
+    yield "low-rank", own, visit
+    if plan in _FOR_KLIP:
+        yield (
+            "KLIP",
+            min(klip_curves(visit, peak), key=lambda curve: np.nan_to_num(curve.time, nan=np.inf)),
+            visit,
+        )
+
+
 def main(picture: Path, histories: list[Path]) -> None:
-    figure, rows = Figure(figsize=(3.3 * len(histories), 3.4), layout="constrained"), []
-    for axes, path in zip(figure.subplots(1, len(histories), sharey=True, squeeze=False)[0], histories):
-        own, peak = ours(visit := Visit(path))
-        best = min(klip_curves(visit, peak), key=lambda curve: np.nan_to_num(curve.time, nan=np.inf))
-        separations = [np.abs(visit.places[visit.ring == ring]).mean() for ring in range(_RINGS)]
-        for name, curve in (("low-rank", own), ("KLIP", best)):
-            axes.semilogy(separations, curve.limits, "o-", label=name)
-            rows.append(
-                {
-                    "Run": path.stem,
-                    "Method": name,
-                    "Time": curve.time,
-                    "Throughput": " ".join(f"{each:.2f}" for each in curve.throughput),
-                    "5σ limits": " ".join(f"{each:.2g}" for each in curve.limits),
-                    "Best setting": curve.setting,
-                    "Warned": bool(visit.result.warnings) if curve is own else "",
-                }
-            )
-        axes.set(title=path.stem.rpartition("-")[0].replace("_", " "), xlabel="Separation, λ/D")
-    figure.axes[0].set_ylabel("5σ limit, peak photons per frame")
-    figure.axes[0].legend()
+    runs = defaultdict(list)
+    for path in histories:
+        run, _, plan = path.stem.rpartition("-")[0].rpartition("_")
+        runs[run].append((plan, path))
+    columns = min(len(runs), 4)
+    lines = -(-len(runs) // columns)
+    figure = Figure(figsize=(3.3 * columns, 3.2 * lines), layout="constrained")
+    rows = []
+    for number, (run, plans) in enumerate(runs.items(), 1):
+        axes = figure.add_subplot(lines, columns, number)
+        for colour, (plan, path) in enumerate(plans):
+            for method, curve, visit in compare(path, plan):
+                separations = [np.abs(visit.places[visit.ring == ring]).mean() for ring in range(_RINGS)]
+                style = "x--" if method == "KLIP" else "o-"
+                axes.semilogy(separations, curve.limits, style, color=f"C{colour}", label=f"{method}, {plan}")
+                rows.append(
+                    {
+                        "Run": run,
+                        "Plan": plan,
+                        "Method": method,
+                        "Time": curve.time,
+                        "Throughput": " ".join(f"{each:.2f}" for each in curve.throughput),
+                        "5σ limits": " ".join(f"{each:.2g}" for each in curve.limits),
+                        "Best setting": curve.setting,
+                        "Warned": "" if method == "KLIP" else bool(visit.result.warnings),
+                    }
+                )
+        axes.set(
+            title=run.replace("_", " "), xlabel="Separation, λ/D", ylabel="5σ limit, peak photons per frame"
+        )
+        axes.legend(fontsize="small")
     figure.savefig(picture, dpi=90)
     print(markdown(rows), end="")
 

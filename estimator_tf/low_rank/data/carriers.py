@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hcil_sim.core.conditions import Conditions
+from hcil_sim.core.history import History
 from hcil_sim.core.sky import Sky
 
 _ROLL_STEP = 0.3
@@ -32,6 +33,8 @@ class Carriers(NamedTuple):
     """(J, 2L) the star's flux in each component of the field, as a combination of the functions."""
     jitter: np.ndarray
     """(J, j) likewise, flux times those channels of the telemetry that vary."""
+    declared: np.ndarray
+    """(J, M) likewise, flux times the amount of each declared image of starlight."""
     passbands: np.ndarray
     """(F, L) the target's filters."""
     filtered: np.ndarray
@@ -68,7 +71,8 @@ class Carriers(NamedTuple):
         return self.star.mean(axis=1)
 
 
-def make_carriers(conditions: Conditions, sky: Sky, bands: int) -> Carriers:
+def make_carriers(conditions: Conditions, sky: Sky, bands: int, amounts: np.ndarray) -> Carriers:
+    """`amounts` are the (T, M) of the declared images of starlight."""
     shares, rolls = _views(conditions, sky)
     passband = np.broadcast_to(conditions.passband, (len(shares), bands))
     target = ~conditions.reference
@@ -78,6 +82,8 @@ def make_carriers(conditions: Conditions, sky: Sky, bands: int) -> Carriers:
 
     starlight = conditions.flux * conditions.passed
     functions, _ = _extended(functions, starlight, conditions.exposure)
+    for amount in starlight * amounts.T:
+        functions, _ = _extended(functions, amount, conditions.exposure)
     channels = []
     for channel in starlight * conditions.jitter.T:
         functions, variation = _extended(functions, channel, conditions.exposure)
@@ -86,7 +92,18 @@ def make_carriers(conditions: Conditions, sky: Sky, bands: int) -> Carriers:
 
     jitter = _regress(functions, np.reshape(channels, (-1, len(shares))).T, conditions.exposure)
     star = _regress(functions, conditions.flux[:, None] * passband, conditions.exposure)
-    return Carriers(functions.astype(np.float32), rolls, np.tile(star, 2), jitter, filters, filtered)
+    declared = _regress(functions, starlight[:, None] * amounts, conditions.exposure)
+    return Carriers(functions.astype(np.float32), rolls, np.tile(star, 2), jitter, declared, filters, filtered)
+
+
+def count_views(history: History) -> int:
+    """Rolls without a star's centre to turn about make none."""
+    conditions = history.conditions
+    if conditions.reference.all():
+        return 1
+    if history.sky.star_center is None:
+        return 1 + int(conditions.reference.any())
+    return len(_views(conditions, history.sky)[1])
 
 
 def _extended(functions: np.ndarray, new: np.ndarray, exposure: np.ndarray) -> tuple[np.ndarray, float]:

@@ -16,7 +16,7 @@ from estimator_tf.low_rank.numerics.kernels import Squares
 from estimator_tf.low_rank.numerics.linalg import field_covariances, traces
 from estimator_tf.low_rank.numerics.timeline import Timeline
 from hcil_sim.core.history import History
-from hcil_sim.core.jacobian import Span
+from hcil_sim.core.jacobian import Span, as_real
 from hcil_sim.core.scales import ratio
 
 _BLOCK_VALUES = 2**21
@@ -48,7 +48,7 @@ class Observation:
         self.blank = blank
         self.on_reference = conditions.reference
         """(T,) the frames of the reference star."""
-        self.carriers = make_carriers(conditions, history.sky, history.bands)
+        self.carriers = make_carriers(conditions, history.sky, history.bands, history.starlight.amounts)
         self.timeline = Timeline(conditions.intervals, conditions.reference)
         self.blocks = _frame_blocks(history)
         self.width = WINDOW * -(-self.blocks[0].stop // WINDOW)
@@ -93,6 +93,12 @@ class Observation:
         return other
 
     @cached_property
+    def modes(self) -> np.ndarray:
+        """(N, 2L, R) the declared modes' fields, as the counts show them."""
+        root_response = np.sqrt(self.history.response, dtype=np.float32)
+        return as_real(self.history.starlight.modes) * root_response[:, None, None]
+
+    @cached_property
     def coherence(self) -> np.ndarray:
         """(N, 2, K″) the central wavelength's field, with rows of unit length, for a pupil of random errors.
 
@@ -119,7 +125,7 @@ class Observation:
         """Arrays that between them change with anything that the fit depends on."""
         history = self.history
         yield from (self.span.fields, self.control, self.carriers.values)
-        yield from (history.wavelengths, history.read_noise)
+        yield from (history.wavelengths, history.read_noise, self.modes)
         yield from map(np.asarray, vars(history.conditions).values())
         yield from map(np.asarray, vars(history.detector).values())
         yield np.zeros(0) if history.actuator_mask is None else history.actuator_mask

@@ -11,6 +11,8 @@ from hcil_sim.core.scales import floored, ratio
 
 _LEAST_LEVEL = 1e-3
 """Of the mean intensity. A pixel without a photon is granted this much."""
+FEW_PHOTONS = 10.0
+"""In a pixel and view. Fewer tell its level less well than the other views do."""
 
 
 class Survey(NamedTuple):
@@ -55,6 +57,7 @@ def take_survey(history: History, carriers: Carriers, blocks: Iterable[tuple[sli
     usual_exposure = np.median(exposure)
     levels = detector.photons(usual_exposure * ratio(view_counts, view_exposures)) / usual_exposure
     level = ratio(np.sum(levels * view_exposures, axis=0), view_exposures.sum(axis=0))
+    levels = _pooled(levels, level, view_exposures)
     least = _LEAST_LEVEL * floored(levels.mean(), 1e-6)
     return Survey(
         seen=frame_samples,
@@ -65,3 +68,13 @@ def take_survey(history: History, carriers: Carriers, blocks: Iterable[tuple[sli
         level=np.maximum(level, least),
         usable=np.asarray(view_exposures[np.isfinite(carriers.rolls)].any(axis=0)),
     )
+
+
+def _pooled(levels: np.ndarray, level: np.ndarray, exposures: np.ndarray) -> np.ndarray:
+    """(V, N) levels. Where a view has few photons they lean on the (N,) level of all, at its brightness."""
+    if len(levels) == 1:
+        return levels
+    brightness = ratio(np.sum(levels * exposures, axis=1), exposures @ level)
+    expected = np.outer(brightness, level)
+    photons = expected * exposures
+    return np.asarray((photons * levels + FEW_PHOTONS * expected) / (photons + FEW_PHOTONS))

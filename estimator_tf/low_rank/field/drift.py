@@ -1,6 +1,7 @@
 """The drift: B z(t), a random walk in real time in the Jacobian's span, with a mean of zero on the target.
 
-Its prior is the process noise, which is learned: a few modes, and a diffuse walk of the rest if that shows.
+Its prior is the process noise, which is learned: a model's modes, a few more, and a diffuse walk of the rest if
+that shows. A mode may also move smoothly, or anew in every frame.
 """
 
 from functools import partial
@@ -19,8 +20,9 @@ from estimator_tf.low_rank.numerics.kept import Kept
 from estimator_tf.low_rank.numerics.linalg import field_covariances
 from estimator_tf.low_rank.numerics.process_noise import NoiseModel
 from estimator_tf.low_rank.numerics.smoother import DriftPosterior, DriftProcess, Evidence, smooth_coefficients
-from estimator_tf.low_rank.numerics.walks import offset_readout, smooth
-from hcil_sim.core.jacobian import octaves
+from estimator_tf.low_rank.numerics.spectra import Spectra
+from estimator_tf.low_rank.numerics.walks import offset_readout, without_levels
+from hcil_sim.core.jacobian import octaves, project
 from hcil_sim.core.scales import floored
 
 _FOLLOWING_FRAMES = 8
@@ -32,6 +34,8 @@ _LEAST_INFORMATION = 1e-9
 """On the field in one frame, where a dither gives about 1. Without any command there would be none."""
 _INFORMATION_MOVED = 0.04
 """In a pixel. M sums many pixels, and so moves by less than the noise with which a long run measures it."""
+_LEAST_WHITE = 1e-3
+"""Of a step's variance. It changes the prior's cost by under a hundredth."""
 SPREAD_MOVED = 0.03
 """P's whole effect on the brightest speckles is half a σ, so this leaves 0.015σ."""
 
@@ -43,7 +47,7 @@ def first_drift(observation: Observation) -> Drift:
     control = observation.control[:, : len(sizes)]
     weights = _held_weights(observation)
     steps = np.full(len(sizes), 2 / _FOLLOWING_FRAMES**2)
-    slow = smooth(weights[:, None] * control, weights.astype(float), steps, timeline.intervals, timeline.apart)
+    slow = timeline.smooth(weights[:, None] * control, weights.astype(float), Spectra.of_walks(steps))
     coefficients = np.ascontiguousarray(-slow.means)
     coefficients[timeline.apart] -= offset_readout(weights, timeline.apart) @ control
     coefficients = observation.centred(coefficients)
@@ -53,7 +57,9 @@ def first_drift(observation: Observation) -> Drift:
     own_shape = (*observation.dither.shape[:2], observation.slow_functions.shape[1])
     return Drift(
         coefficients,
-        DriftProcess(no_walks, no_walks, np.zeros(0), _first_sizes(sizes, coefficients), NoiseModel()),
+        DriftProcess(
+            no_walks, no_walks, Spectra.of_walks(np.zeros(0)), _first_sizes(sizes, coefficients), NoiseModel()
+        ),
         offset.first_offset(observation),
         OwnWalk(np.zeros(own_shape, np.float32), 0.0),
         SlowDrift(no_functions, no_functions, np.ones(len(sizes))),
@@ -129,6 +135,7 @@ def smooth_drift(observation: Observation, at: Measured) -> tuple[DriftPosterior
         state.drift.process,
         state.drift.stride,
         octaves(span.sizes),
+        project(span.fields, observation.modes),
         state.progress.steady_rounds >= _STEADY_TO_FIX,
     )
     return posterior, kept
@@ -165,12 +172,30 @@ def log_prior(observation: Observation, drift: Drift) -> float:
     coefficients = drift.coefficients.astype(float)
     if drift.slow.amounts.size:
         coefficients -= slow_functions(observation) @ drift.slow.amounts
+    series = coefficients @ drift.process.readout
+    spectra = drift.process.spectra
+    mixed = spectra.beyond_walks
+    by_walks = _walks_log_prior(observation, series[:, ~mixed], spectra.steps[~mixed])
+    return by_walks + _mixed_log_prior(observation, series[:, mixed], spectra.select(mixed))
+
+
+def _mixed_log_prior(observation: Observation, series: np.ndarray, spectra: Spectra) -> float:
+    """At the likeliest division of (T, k) series into their parts. The white one is what the others leave."""
+    timeline = observation.timeline
+    white = np.maximum(spectra.white, _LEAST_WHITE * spectra.steps)
+    weights = np.ones(len(series))
+    others = timeline.smooth(series, weights, Spectra(spectra.steps / white, spectra.smooth / white, 0 * white))
+    varying = without_levels(series, weights, timeline.apart)
+    return -float(np.sum(varying * (varying - others.means) / white)) / 2
+
+
+def _walks_log_prior(observation: Observation, series: np.ndarray, variances: np.ndarray) -> float:
     root_intervals = np.sqrt(observation.timeline.intervals)[:, None]
-    steps = np.diff(coefficients @ drift.process.readout, axis=0) / root_intervals
+    steps = np.diff(series, axis=0) / root_intervals
     if observation.on_reference.any():
         jumps = np.diff(observation.on_reference.astype(float))[:, None] / root_intervals
         steps -= jumps @ (jumps.T @ steps) / np.sum(jumps**2)
-    return -float(np.sum(steps**2 / drift.process.steps)) / 2
+    return -float(np.sum(steps**2 / variances)) / 2
 
 
 def white_intensity(process: DriftProcess, pixels: int) -> float:
@@ -181,5 +206,11 @@ def white_intensity(process: DriftProcess, pixels: int) -> float:
 def description(process: DriftProcess) -> dict[str, str | int]:
     """The result's attributes."""
     rank = process.model.rank
-    diffuse = process.steps[rank:].sum() > process.steps[:rank].sum()
-    return {"drift_model": "actuators" if diffuse else "modes", "rank": rank}
+    steps = process.spectra.steps
+    diffuse = process.model.floor.diffuse and steps[rank:].sum() > steps[:rank].sum()
+    return {
+        "drift_model": "actuators" if diffuse else "modes",
+        "rank": rank,
+        "smooth_modes": int(np.count_nonzero(process.spectra.smooth)),
+        "white_modes": int(np.count_nonzero(process.spectra.white)),
+    }

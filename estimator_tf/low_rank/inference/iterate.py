@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from estimator_tf.low_rank.field.pixels import PixelPosterior
+from estimator_tf.low_rank.inference.excursions import with_excursions
 from estimator_tf.low_rank.inference.steps import (
     Taken,
     moving_step,
@@ -43,7 +44,10 @@ def iterate(problem: Problem, at: Measured) -> Measured:
         length=_next_length(second, now.drift.curvature),
         taken=second.length or 1.0,
     )
-    return _ended(problem, second.at, progress)
+    state = with_excursions(problem, second.at)
+    if state is second.at.state:
+        return _ended(problem, second.at, progress)
+    return _ended(problem, problem.passes.measure(state), progress._replace(settled=False, stalled=False))
 
 
 def _step_pixels(problem: Problem, posterior: PixelPosterior) -> Taken:

@@ -12,12 +12,15 @@ from estimator_tf.compute.runtime import named_device
 from estimator_tf.compute.sweeps import Blocks, Sweeper
 from estimator_tf.compute.tiles import ByPixel, by_tile, whole
 from estimator_tf.low_rank.data.observation import Observation
-from estimator_tf.low_rank.model.counts import Belief, Block, Frames, Instrument, Pixels
+from estimator_tf.low_rank.data.survey import FEW_PHOTONS, Survey
+from estimator_tf.low_rank.model.counts import Belief, Block, Frames, Instrument, Model, Pixels
 from estimator_tf.low_rank.model.detectors import Camera
 from estimator_tf.low_rank.model.layout import Layout
 from estimator_tf.low_rank.model.measured import Measured, MovingSums
 from estimator_tf.low_rank.model.state import Spread, State
 from estimator_tf.low_rank.model.sums import PixelSums, adjoint, measure, slow_forces
+from hcil_sim.core.jacobian import expand
+from hcil_sim.core.scales import ratio
 
 _FLOOR = 0.05
 """Of a pixel's mean intensity in each view. Under a lower floor, the few samples that a rough model
@@ -112,18 +115,29 @@ def _on_block(fixed: tuple[Instrument, Expansions], block: Block, shared: Any, o
     return work(instrument, block, pixels, frames, *more)
 
 
-def _instrument_of(observation: Observation) -> Instrument:
+def _floor_shares(survey: Survey) -> np.ndarray:
+    """(N, V). A brief view's light follows its few counts down to zero, so there the floor is its whole level."""
+    shares = np.clip(ratio(FEW_PHOTONS, survey.levels * survey.exposures), _FLOOR, 1)
+    shares[:, survey.exposures.sum(axis=0).argmax()] = _FLOOR
+    return np.asarray(shares)
+
+
+def camera_of(observation: Observation) -> Camera:
     history = observation.history
     detector = history.detector
     analogue = detector.excess_noise != 1 or history.read_noise.any()
-    camera = Camera(
-        floor=_single(_FLOOR * observation.survey.levels),
+    return Camera(
+        floor=_single(_floor_shares(observation.survey) * observation.survey.levels),
         read_variance=_single(history.read_noise[:, None] ** 2),
         excess_noise=_single(detector.excess_noise) if analogue else None,
         counting_reads=_single(detector.counting_reads) if detector.counting_reads else None,
         saturation=_single(np.minimum(detector.saturation, 1e30)[:, None]) if detector.saturates else None,
     )
-    return Instrument(observation.span.fields, camera, _single(history.dark_current[:, None]))
+
+
+def _instrument_of(observation: Observation) -> Instrument:
+    dark = _single(observation.history.dark_current[:, None])
+    return Instrument(observation.span.fields, camera_of(observation), dark)
 
 
 class Passes:
@@ -148,10 +162,15 @@ class Passes:
 
     def _block(self, index: int) -> Block:
         observation = self._observation
-        conditions = observation.history.conditions
-        padded = observation.padded
         frames = observation.blocks[index]
-        counts = _single(padded(observation.counts(frames), np.nan).T)
+        return self._block_of(frames, observation.counts(frames), observation.padded)
+
+    def _block_of(
+        self, frames: slice | np.ndarray, counts: np.ndarray, padded: Callable[..., np.ndarray]
+    ) -> Block:
+        observation = self._observation
+        conditions = observation.history.conditions
+        counts = _single(padded(counts, np.nan).T)
         missing = np.isnan(counts)
         counts[missing] = 0
         passband = padded(conditions.passband[frames] * np.ones(observation.history.bands), 1)
@@ -167,24 +186,40 @@ class Passes:
             reference=reference if reference.any() else None,
         )
 
-    def sweep(
-        self, work: Callable[..., Any], state: State, *more: Any, earlier: Spread | None = None
-    ) -> Iterator[tuple[slice, Any]]:
-        """Each block's frames, and `work` on its instrument, block, pixels and frames, and then `more`."""
-        observation = self._observation
-        padded = observation.padded
-        star = observation.carriers.star
-        spreads = (state.spread,) if earlier is None else (state.spread, earlier)
-        # The overall gain goes with the pixels', so that a change of it leaves B c as it is.
+    def _pixels(self, state: State, spreads: tuple[Spread, ...]) -> Pixels:
+        """The overall gain goes with the pixels', so that a change of it leaves B c as it is."""
+        star = self._observation.carriers.star
         gain = np.float32(state.gains.overall)
         own_walk = state.drift.own_walk.amounts
-        pixels = Pixels(
+        return Pixels(
             static=_single(state.static.field),
             own_walk=_single(own_walk / gain) if own_walk.any() else None,
             gain=_single(gain * np.exp(state.gains.by_pixel[:, None])),
             beliefs=tuple(Belief(_single(state.incoherent(star, s)), _single(s.covariance)) for s in spreads),
             weight=_single(state.weights[:, None]),
         )
+
+    def of_frames(self, state: State, chosen: np.ndarray) -> Callable[[np.ndarray], Model]:
+        """The model of a few frames, as a function of an (N, 2L, t) field that is added to their moving one."""
+        observation = self._observation
+        counts = np.vstack([observation.counts(slice(frame, frame + 1)) for frame in chosen])
+        block = self._block_of(chosen, counts, lambda rows, _=0: _single(rows))
+        instrument = _instrument_of(observation)
+        pixels = self._pixels(state, (state.spread,))
+        gain = np.float32(state.gains.overall)
+        frames = Frames(state.coefficients(chosen) / gain, (state.spread.scale[chosen],))
+        moving = expand(instrument.fields, frames.coefficients.T)
+        return lambda added: Model(instrument, block._replace(expanded=moving + added / gain), pixels, frames)
+
+    def sweep(
+        self, work: Callable[..., Any], state: State, *more: Any, earlier: Spread | None = None
+    ) -> Iterator[tuple[slice, Any]]:
+        """Each block's frames, and `work` on its instrument, block, pixels and frames, and then `more`."""
+        observation = self._observation
+        padded = observation.padded
+        spreads = (state.spread,) if earlier is None else (state.spread, earlier)
+        gain = np.float32(state.gains.overall)
+        pixels = self._pixels(state, spreads)
 
         def frames_of(index: int) -> tuple[int, Frames]:
             block = observation.blocks[index]

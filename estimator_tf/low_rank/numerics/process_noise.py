@@ -11,7 +11,9 @@ import numpy as np
 from estimator_tf.low_rank.numerics.floor import Floor, fit_floor
 from estimator_tf.low_rank.numerics.linalg import matrix_function
 from estimator_tf.low_rank.numerics.modes import Modes, find_modes
-from hcil_sim.core.scales import floored
+from estimator_tf.low_rank.numerics.spectra import Spectra, learn_spectra
+from estimator_tf.low_rank.numerics.timeline import Table
+from hcil_sim.core.scales import floored, ratio
 
 _LEARNING_ROUNDS = 8
 _LARGEST_CHANGE = 10.0
@@ -19,6 +21,8 @@ _SIZE_ROWS = 24
 """The slowest rows of the table, which show the sizes."""
 _INERTIA = 4.0
 """Degrees of freedom that back a group's ratio to the one before it."""
+_DISTINCT = 1e-3
+"""A given mode with a smaller share outside the others adds nothing."""
 _SLOWEST_WALK = 0.03
 """Of the lowest ω. Slower walks stay under a twentieth of the noise of their mean, and are left out."""
 
@@ -36,32 +40,64 @@ class NoiseModel(NamedTuple):
 class ProcessNoise(NamedTuple):
     directions: np.ndarray
     """(K, k) orthonormal directions of independent walks."""
-    steps: np.ndarray
-    """(k,) their variances per frame."""
+    spectra: Spectra
     mode_count: int
-    """How many of the first walks are modes."""
+    """How many of the first walks are learned modes."""
     modes: Modes
     model: NoiseModel
 
 
 def learn_process_noise(
-    table: np.ndarray, omega: np.ndarray, information: np.ndarray, last: NoiseModel, fixed: bool
+    table: Table, information: np.ndarray, given: np.ndarray, last: NoiseModel, fixed: bool
 ) -> ProcessNoise:
-    """If `fixed`, the number of modes and the presence of a diffuse walk stay as they were."""
-    floor = last.floor if last.depth else _first_floor(table, omega, information)
-    modes = find_modes(table, information, omega, floor, (last.rank, last.depth) if fixed else None)
-    diffuse = bool(last.floor.diffuse) if fixed else None
-    floor = fit_floor(table, information, omega, modes.shapes, modes.series, diffuse)
-    model = NoiseModel(floor, rank=modes.shapes.shape[1], depth=len(modes.series))
+    """`given` are the (K, R) modes of a model. The learned ones are what those miss.
 
-    steps, rotation = _learn_steps(table @ modes.shapes.astype(np.float32), omega, model.depth)
-    directions = modes.shapes @ rotation
+    If `fixed`, the number of learned modes and the presence of a diffuse walk stay as they were.
+    """
+    omega = table.omega
+    given = _orthonormal(given)
+    rest = table.values
+    if given.size:
+        rest = rest - rest @ given.astype(np.float32) @ given.T.astype(np.float32)
+    floor = last.floor if last.depth else _first_floor(rest, omega, information)
+    modes = find_modes(rest, information, omega, floor, (last.rank, last.depth) if fixed else None)
+    shapes = (
+        np.linalg.qr(np.hstack([given, modes.shapes]))[0][:, given.shape[1] :] if given.size else modes.shapes
+    )
+    diffuse = bool(last.floor.diffuse) if fixed else None
+    floor = fit_floor(rest, information, omega, np.hstack([shapes, given]), modes.series, diffuse)
+    model = NoiseModel(floor, rank=shapes.shape[1], depth=len(modes.series))
+
+    directions, spectra = _learn_motion(table, shapes, model.depth, floor.white * information)
+    if given.size:
+        depth = max(model.depth, 2 * given.shape[1])
+        given_directions, given_spectra = _learn_motion(table, given, depth, floor.white * information)
+        directions = np.hstack([directions, given_directions])
+        spectra = spectra.joined(given_spectra)
     if floor.diffuse:
         diffuse_steps, diffuse_directions = _walks_beside(directions, floor.diffuse * information)
-        steps = np.append(steps, diffuse_steps)
-        directions = np.column_stack([directions, diffuse_directions])
-    moving = steps > _SLOWEST_WALK * omega[0]
-    return ProcessNoise(directions[:, moving], steps[moving], int(moving[: model.rank].sum()), modes, model)
+        directions = np.hstack([directions, diffuse_directions])
+        spectra = spectra.joined(Spectra.of_walks(diffuse_steps))
+    moving = (spectra.steps > _SLOWEST_WALK * omega[0]) | spectra.beyond_walks
+    mode_count = int(moving[: model.rank].sum())
+    return ProcessNoise(directions[:, moving], spectra.select(moving), mode_count, modes, model)
+
+
+def _orthonormal(vectors: np.ndarray) -> np.ndarray:
+    """A basis of (K, R) vectors, whatever their sizes. It is half the space at most, so that a floor shows."""
+    axes, sizes, _ = np.linalg.svd(ratio(vectors, np.linalg.norm(vectors, axis=0)), full_matrices=False)
+    return np.asarray(axes[:, sizes > _DISTINCT][:, : len(vectors) // 2], float)
+
+
+def _learn_motion(
+    table: Table, shapes: np.ndarray, depth: int, white_floor: np.ndarray
+) -> tuple[np.ndarray, Spectra]:
+    """The independent directions among (K, r) shapes, and how each moves beside a (K,) white floor."""
+    along = table.values @ shapes.astype(np.float32)
+    steps, rotation = _learn_steps(along, table.omega, depth)
+    directions = shapes @ rotation
+    noise = 1 + white_floor @ directions**2
+    return directions, learn_spectra(along @ rotation, table.omega, table.weights, noise, steps)
 
 
 def _first_floor(table: np.ndarray, omega: np.ndarray, information: np.ndarray) -> Floor:

@@ -18,8 +18,9 @@ from estimator_tf.low_rank.numerics.process_noise import (
     learn_process_noise,
     learn_sizes,
 )
+from estimator_tf.low_rank.numerics.spectra import Spectra
 from estimator_tf.low_rank.numerics.timeline import Timeline
-from estimator_tf.low_rank.numerics.walks import Walks, offset_readout, smooth, without_levels
+from estimator_tf.low_rank.numerics.walks import Walks, offset_readout, without_levels
 from hcil_sim.core.scales import floored, ratio
 
 
@@ -30,8 +31,8 @@ class DriftProcess(NamedTuple):
     """(K, k) from the coefficients to the walks."""
     directions: np.ndarray
     """(K, k) and back. Each has unit information in a mean frame."""
-    steps: np.ndarray
-    """(k,) the walks' variances per unit of time."""
+    spectra: Spectra
+    """Their steps' variances, and those of any smooth and white parts."""
     sizes: np.ndarray
     """(K,) the amplitude that a new mode is expected to have along each coefficient."""
     model: NoiseModel
@@ -141,7 +142,7 @@ class DriftPosterior:
         process = self.process
         weights = self._evidence.weights
         evidence = weights[:, None].astype(np.float32) * coefficients @ process.readout
-        walks = smooth(evidence, weights, process.steps, self._timeline.intervals, self._timeline.apart)
+        walks = self._timeline.smooth(evidence, weights, process.spectra)
         return walks.means @ process.directions.T
 
     def trade(self, direction: np.ndarray) -> Trade:
@@ -151,9 +152,7 @@ class DriftPosterior:
         white = varying @ self._whitening.to_white
         weighted = weights[:, None].astype(np.float32) * white
         white_directions = self._noise.directions.astype(np.float32)
-        means = smooth(
-            weighted @ white_directions, weights, self.process.steps, self._timeline.intervals, apart
-        ).means
+        means = self._timeline.smooth(weighted @ white_directions, weights, self.process.spectra).means
         white_followed = means @ white_directions.T
         weighted_left = weighted - weights[:, None].astype(np.float32) * white_followed
         return Trade(
@@ -249,23 +248,29 @@ def smooth_coefficients(
     last: DriftProcess,
     last_stride: Stride,
     groups: np.ndarray,
+    given: np.ndarray,
     fixed: bool,
 ) -> DriftPosterior:
-    """From the (T, K) values. The sizes are learned in (K,) groups. `fixed` is `learn_process_noise`'s."""
+    """From the (T, K) values. The sizes are learned in (K,) groups.
+
+    `given` are the (K, R) coefficients of a model's modes. `fixed` is `learn_process_noise`'s.
+    """
     weights = evidence.weights
     whitening = _Whitening.of(evidence.matrix, last.sizes)
     white = values @ whitening.to_white
     slope = evidence.gradient @ whitening.from_white
 
-    table, omega = timeline.spectrum(white, slope, weights)
-    noise = learn_process_noise(table, omega, whitening.information, last.model, fixed)
-    factors = learn_sizes(table, whitening.information, whitening.rotation, groups, noise.model.floor.white)
+    table = timeline.spectrum(white, slope, weights)
+    noise = learn_process_noise(table, whitening.information, whitening.to_white.T @ given, last.model, fixed)
+    factors = learn_sizes(
+        table.values, whitening.information, whitening.rotation, groups, noise.model.floor.white
+    )
     del table
     white_directions = noise.directions.astype(np.float32)
     process = DriftProcess(
         readout=whitening.to_white @ white_directions,
         directions=whitening.from_white @ white_directions,
-        steps=noise.steps,
+        spectra=noise.spectra,
         sizes=last.sizes * np.sqrt(factors / factors[0]),
         model=noise.model,
     )
@@ -274,7 +279,7 @@ def smooth_coefficients(
 
     def smoothed(curvatures: np.ndarray) -> Walks:
         pulls = (curvatures[:, None].astype(np.float32) * white - slope) @ white_directions
-        return smooth(pulls, curvatures, noise.steps, timeline.intervals, timeline.apart)
+        return timeline.smooth(pulls, curvatures, noise.spectra)
 
     def change_of(present: np.ndarray, means: np.ndarray, directions: np.ndarray) -> np.ndarray:
         change = means @ directions.T

@@ -1,20 +1,33 @@
 """When the frames were taken, and the functions of time along which a random walk is independent."""
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 from scipy.fft import dct
 from scipy.ndimage import median_filter
 
 from estimator_tf.compute.runtime import THREADS
-from estimator_tf.low_rank.numerics.walks import stiffness
+from estimator_tf.low_rank.numerics.spectra import SMOOTH_FUNCTIONS, Spectra
+from estimator_tf.low_rank.numerics.walks import SlowFunctions, Walks, smooth, stiffness
 
-_SLOW_FUNCTIONS = 32
-"""They hold 98% of a walk's variance."""
 _UNEVEN = 4.0
 """An even stretch of frames ends at a gap, or a change of pace, by this factor."""
 _NEARBY_FRAMES = 33
 """They set the pace."""
 _MOST_STRETCHES = 256
 _LEAST_WEIGHT = 1e-6
+
+
+class Table(NamedTuple):
+    """What the data say of k walks, in rows with unit noise."""
+
+    values: np.ndarray
+    """(T − 1, k)."""
+    omega: np.ndarray
+    """(T − 1,) rising. A unit walk has the variance 1/ω in a row."""
+    weights: np.ndarray
+    """(T − 1,) and a white series of unit variance has this."""
 
 
 class Timeline:
@@ -30,14 +43,19 @@ class Timeline:
         largest = np.argsort(-breaks, kind="stable")[:_MOST_STRETCHES]
         self._starts = np.r_[0, 1 + np.sort(largest[breaks[largest] > np.log(_UNEVEN)])]
 
-    def spectrum(
-        self, values: np.ndarray, slopes: np.ndarray, weights: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """What the data say of k walks, as a table with unit noise, and each row's ω, rising.
+    @cached_property
+    def _smooth_functions(self) -> SlowFunctions:
+        return SlowFunctions(*self.slow_functions(np.ones(len(self.apart))))
 
-        Takes the (T, k) walks, the cost's gradient by them, and its (T,) curvature. A unit walk has the
-        variance 1/ω in a row. The rows are the cosines of each even stretch, and the steps between the
-        stretches' means.
+    def smooth(self, evidence: np.ndarray, weights: np.ndarray, spectra: Spectra) -> Walks:
+        """`walks.smooth`, at these times."""
+        slow = self._smooth_functions if spectra.smooth.any() else None
+        return smooth(evidence, weights, spectra, self.intervals, self.apart, slow)
+
+    def spectrum(self, values: np.ndarray, slopes: np.ndarray, weights: np.ndarray) -> Table:
+        """From the (T, k) walks, the cost's gradient by them, and its (T,) curvature.
+
+        The rows are the cosines of each even stretch, and the steps between the stretches' means.
         """
         starts = self._starts
         ends = np.r_[starts[1:], len(weights)]
@@ -57,13 +75,15 @@ class Timeline:
             means.append(table[0])
             tables.append(table[1:])
             omegas.append(stiffness(count) * (count - 1) / (mean_weight * duration or 1))
+        row_weights = np.repeat(masses / (ends - starts), ends - starts - 1)
         if len(starts) == 1:
-            return tables[0], omegas[0]
+            return Table(tables[0], omegas[0], row_weights)
         combinations, variances = self._between_stretches(time[starts], durations, masses)
         tables.append((combinations.T @ means).astype(np.float32))
         omega = np.concatenate([*omegas, 1 / np.maximum(variances, 1e-12)])
         order = np.argsort(omega)
-        return np.concatenate(tables)[order], omega[order]
+        row_weights = np.append(row_weights, masses / (ends - starts) @ combinations**2)
+        return Table(np.concatenate(tables)[order], omega[order], row_weights[order])
 
     def _between_stretches(
         self, beginnings: np.ndarray, durations: np.ndarray, masses: np.ndarray
@@ -84,7 +104,7 @@ class Timeline:
         They are found among the cosines of the time and of the information gathered. Even frames give cosines.
         """
         frames = len(weights)
-        count = min(_SLOW_FUNCTIONS, frames // 4)
+        count = min(SMOOTH_FUNCTIONS, frames // 4)
         time = np.r_[0.5, 0.5 + np.cumsum(self.intervals)]
         gathered = np.cumsum(weights) - weights / 2
         clocks = (gathered / frames, time / (time[-1] + 0.5))

@@ -1,4 +1,4 @@
-"""Random walks, seen through noise."""
+"""Random walks, with any smooth and white parts, seen through noise."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ from scipy.linalg.lapack import dpttrf, dpttrs
 from scipy.ndimage import gaussian_filter1d
 
 from estimator_tf.compute.threads import in_threads
+from estimator_tf.low_rank.numerics.spectra import Spectra
 from hcil_sim.core.scales import ratio
 
 _VALUES_AT_ONCE = 2**16
@@ -31,13 +32,27 @@ class Walks(NamedTuple):
     offset_variances: np.ndarray
 
 
+class SlowFunctions(NamedTuple):
+    """On which a smooth part lies."""
+
+    values: np.ndarray
+    """(T, R) orthonormal."""
+    omega: np.ndarray
+    """(R,)."""
+
+
 def smooth(
-    evidence: np.ndarray, weights: np.ndarray, steps: np.ndarray, intervals: np.ndarray, apart: np.ndarray
+    evidence: np.ndarray,
+    weights: np.ndarray,
+    spectra: Spectra,
+    intervals: np.ndarray,
+    apart: np.ndarray,
+    slow: SlowFunctions | None = None,
 ) -> Walks:
     """The exact smoother for the likelihood exp Σ_t (e x − ½ w x²), by one tridiagonal solve for each walk.
 
-    Takes (T, k) e, (T,) w, the (k,) variances per unit of time, the (T − 1,) times between the frames, and the
-    (T,) frames that are set apart from the others as a group of their own.
+    Takes (T, k) e, (T,) w, the prior, the (T − 1,) times between the frames, and the (T,) frames that are set
+    apart from the others as a group of their own. Only a smooth part needs the `slow` functions.
     """
     frames = len(weights)
     batch = max(_VALUES_AT_ONCE // frames, 1)
@@ -45,12 +60,13 @@ def smooth(
 
     def solve(start: int) -> Walks:
         walks = slice(start, start + batch)
-        return _smooth_rows(by_walk[walks], weights, steps[walks], intervals, apart)
+        covariance = _Covariance(weights, spectra.select(walks), intervals, slow)
+        return _smooth_rows(by_walk[walks], weights, covariance, apart)
 
     means = np.empty_like(by_walk)
     by_frame = np.zeros(frames)
-    figures = np.zeros((3, len(steps)))
-    starts = range(0, len(steps), batch)
+    figures = np.zeros((3, len(by_walk)))
+    starts = range(0, len(by_walk), batch)
     for start, found in zip(starts, in_threads(solve, starts), strict=True):
         means[start : start + batch] = found.means.T
         figures[:, start : start + batch] = found.by_walk, found.offsets, found.offset_variances
@@ -61,34 +77,73 @@ def smooth(
     )
 
 
+class _Covariance:
+    """The posterior's, of k series over T frames. Their walks are laid end to end, and solved as one.
+
+    A white part lowers each frame's weight for the rest. A smooth part adds a term of low rank.
+    """
+
+    def __init__(
+        self, weights: np.ndarray, spectra: Spectra, intervals: np.ndarray, slow: SlowFunctions | None
+    ) -> None:
+        self._step = spectra.steps[:, None]
+        self._white = spectra.white[:, None]
+        self._kept = 1 / (1 + self._white * weights)
+        """(k, T) the share of a frame's weight that the white part leaves."""
+        weights = self._kept * weights
+        links = 1 / intervals
+        diagonal = (self._step * weights + (np.r_[links, 0] + np.r_[0, links])).ravel()
+        beside = np.tile(np.r_[-links, 0], len(weights))[:-1]
+        forward, multipliers, _ = dpttrf(diagonal, beside)
+        backward = dpttrf(diagonal[::-1], beside[::-1])[0][::-1]
+        self._factors = (forward.reshape(weights.shape), np.append(multipliers, 0).reshape(weights.shape))
+
+        variances = self._step / (forward + backward - diagonal).reshape(weights.shape)
+        self._smooth_roots = {}
+        for index in np.flatnonzero(spectra.smooth):
+            assert slow is not None
+            functions = slow.values * (np.sqrt(spectra.smooth[index]) / slow.omega)
+            self._smooth_roots[index] = self._smooth_root(index, weights[index], functions)
+            variances[index] += np.sum(self._smooth_roots[index] ** 2, axis=1)
+        self.variances = self._kept * (self._kept * variances + self._white)
+        """(k, T)."""
+
+    def _smooth_root(self, index: int, weights: np.ndarray, functions: np.ndarray) -> np.ndarray:
+        """(T, R) of what (T, R) functions of unit prior add to one walk's covariance."""
+        forward, multipliers = (factor[index] for factor in self._factors)
+        weighted = weights[:, None] * functions
+        unfollowed = functions - dpttrs(forward, multipliers[:-1], self._step[index] * weighted)[0]
+        information = weighted.T @ unfollowed
+        values, vectors = np.linalg.eigh((information + information.T) / 2)
+        return np.asarray(unfollowed @ (vectors / np.sqrt(1 + np.maximum(values, 0))))
+
+    def times(self, series: np.ndarray) -> np.ndarray:
+        """Of (k, T) series, or of one (T,) for all."""
+        forward, multipliers = (factor.ravel() for factor in self._factors)
+        series = self._kept * series
+        product = dpttrs(forward, multipliers[:-1], (self._step * series).ravel())[0].reshape(series.shape)
+        for index, root in self._smooth_roots.items():
+            product[index] += root @ (series[index] @ root)
+        return np.asarray(self._kept * product + self._white * series)
+
+
 def _smooth_rows(
-    evidence: np.ndarray, weights: np.ndarray, steps: np.ndarray, intervals: np.ndarray, apart: np.ndarray
+    evidence: np.ndarray, weights: np.ndarray, covariance: _Covariance, apart: np.ndarray
 ) -> Walks:
-    """`smooth` for (k, T) evidence. The walks are laid end to end, and solved as one."""
-    frames = len(weights)
+    """`smooth` for (k, T) evidence."""
     total_weight = weights.sum()
     share_apart = weights @ apart / total_weight
     contrast_size = np.sqrt(total_weight * share_apart * (1 - share_apart))
     contrast = ratio(apart - share_apart, contrast_size)
     # The functions of time that are free, orthonormal under the weights.
-    levels = np.array([np.full(frames, total_weight**-0.5), contrast])
+    levels = np.array([np.full(len(weights), total_weight**-0.5), contrast])
 
-    links = 1 / intervals
-    step = steps[:, None]
-    diagonal = (step * weights + (np.r_[links, 0] + np.r_[0, links])).ravel()
-    beside = np.tile(np.r_[-links, 0], len(steps))[:-1]
-    forward, multipliers, _ = dpttrf(diagonal, beside)
-    backward = dpttrf(diagonal[::-1], beside[::-1])[0][::-1]
-
-    def solve(right: np.ndarray) -> np.ndarray:
-        return np.asarray(dpttrs(forward, multipliers, (step * right).ravel())[0].reshape(-1, frames))
-
-    means = solve(evidence - evidence @ levels.T @ (weights * levels))
-    variances = step / (forward + backward - diagonal).reshape(-1, frames) - 1 / total_weight
-    offsets = offset_variances = np.zeros(len(steps))
+    means = covariance.times(evidence - evidence @ levels.T @ (weights * levels))
+    variances = covariance.variances - 1 / total_weight
+    offsets = offset_variances = np.zeros(len(evidence))
     if contrast_size:  # The free level of the second group takes a term of rank one from the information.
         readout = weights * contrast
-        response = solve(readout)
+        response = covariance.times(readout)
         unexplained = np.maximum(1 - response @ readout, 1e-12)
         means += response * (means @ readout / unexplained)[:, None]
         variances += (response - contrast) ** 2 / unexplained[:, None] - contrast**2

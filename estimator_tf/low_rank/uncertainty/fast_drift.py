@@ -45,7 +45,8 @@ def _errors(now: Round) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
     # The walks' errors beat with the slow field along each further function.
     omega = observation.stiffness[count:]
-    by_function = process.steps / (process.steps + omega[:, None])
+    signal = process.spectra.variances(omega)
+    by_function = signal / (1 + signal)
     yield further, process.directions * np.sqrt(ratio(1 / omega @ by_function, np.sum(1 / omega)))
 
     # They beat with the dither anew in each frame, for which random signs stand in.

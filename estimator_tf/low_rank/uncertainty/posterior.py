@@ -37,7 +37,10 @@ class _Stored(NamedTuple):
     """(S,) of its columns."""
 
 
-def sky_posterior(observation: Observation, light: LightPosterior) -> SkyPosterior:
+def sky_posterior(
+    observation: Observation, light: LightPosterior, less_reference: bool = False
+) -> SkyPosterior:
+    """`less_reference` says that all the reference star's light has been taken off the target's."""
     carriers = observation.carriers
     history = observation.history
     views = carriers.views
@@ -60,7 +63,10 @@ def sky_posterior(observation: Observation, light: LightPosterior) -> SkyPosteri
         on_target(each.blocks()) for each in light.kernels(Cause.INSTRUMENT)
     )
 
-    if observation.on_reference.any():
+    if observation.on_reference.any() and less_reference:
+        shares[:, -1] = -shares @ carriers.flux[:views] / carriers.flux[views - 1]
+        variance = np.minimum(on_target(stored.own), variance)
+    elif observation.on_reference.any():
         last = views - 1
         flux = carriers.flux[last]
         ghost = Image(
@@ -73,7 +79,6 @@ def sky_posterior(observation: Observation, light: LightPosterior) -> SkyPosteri
         change, explained = given_ghost(prior, ghost, own_cross, shared)
         estimate = estimate - change
         variance = np.maximum(variance - explained, photon_variance)
-        by_pixel |= {"views/ghost_free": prior.free, "views/ghost_modes": prior.root.T.astype(np.float32)}
 
     by_pixel |= {"incoherent": estimate, "sigma": np.sqrt(variance)}
     datasets = {

@@ -8,9 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from estimator_tf.covariance import likeliest_variance, times
 from estimator_tf.products.detection.images import Images
+from estimator_tf.products.detection.visit import Visit
 from hcil_sim.core.scales import floored, ratio
 
 PENALTY = 25.0
@@ -23,14 +25,39 @@ _LEVEL_RANGE = 1e4
 
 
 class Background:
-    """Functions (k, N V), scaled to have a unit prior."""
+    """All that a source is measured beside, as (k, N V) functions that are scaled to have a unit prior."""
 
-    def __init__(self, images: Images, functions: np.ndarray, parts: tuple[str, ...] = ()) -> None:
-        self.functions, self.parts, self._images = functions, parts, images
-        self.weighted = images.weigh(functions)
-        matrix = self.weighted @ functions.T + np.eye(len(functions))
+    def __init__(
+        self, images: Images, sky: np.ndarray, instrument: np.ndarray, parts: tuple[str, ...] = ()
+    ) -> None:
+        """`sky` is the light on the sky. `instrument` is the declared starlight, a level and the ghosts."""
+        self._images = images
+        self.sky = sky
+        self.instrument = instrument
+        self.parts = parts
+        self.functions = np.vstack([sky, instrument])
+        self.weighted = images.weigh(self.functions)
+        matrix = self.weighted @ self.functions.T + np.eye(len(self.functions))
         self.covariance = np.linalg.inv(matrix)
         self.cost = np.linalg.slogdet(matrix)[1] + PENALTY * len(parts)
+
+    def under(self, images: Images) -> "Background":
+        """The same functions, with other errors."""
+        return Background(images, self.sky, self.instrument, self.parts)
+
+    def plus(self, functions: np.ndarray, *parts: str) -> "Background":
+        """With more on the sky."""
+        return Background(self._images, np.vstack([self.sky, functions]), self.instrument, self.parts + parts)
+
+    def with_ghosts(self, functions: list[np.ndarray]) -> "Background":
+        """With these in place of any that it has."""
+        instrument = np.vstack([_instrument_images(self._images), *functions])
+        return Background(self._images, self.sky, instrument, self.parts)
+
+    def light(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sky's and the instrument's (N V,) posterior means."""
+        on_sky, in_instrument = np.split(self.amounts(values), [len(self.sky)])
+        return on_sky @ self.sky, in_instrument @ self.instrument
 
     def amounts(self, values: np.ndarray) -> np.ndarray:
         return values @ self.weighted.T @ self.covariance
@@ -38,6 +65,11 @@ class Background:
     def weigh(self, values: np.ndarray) -> np.ndarray:
         """(..., N V) values times the inverse covariance of noise and background together."""
         return self._images.weigh(values) - self.amounts(values) @ self.weighted
+
+    def products(self, rows: np.ndarray) -> np.ndarray:
+        """(m, m) of (m, N V) rows with each other, through the same."""
+        overlap = rows @ self.weighted.T
+        return np.asarray(self._images.products(rows) - overlap @ self.covariance @ overlap.T)
 
     def information(self, shapes: sparse.csr_array, power: np.ndarray) -> np.ndarray:
         """(m,) the information on the amount of each shape, of which `power` is that without a background."""
@@ -51,14 +83,25 @@ def level_only(images: Images) -> Background:
     for level, visit, part in zip(levels, images.visits, images.parts):
         error = np.sqrt(visit.usable.sum() / floored(visit.noise.photons.diagonal.sum()))
         level[part] = np.isfinite(visit.on_sky) * _LEVEL_RANGE * error
-    return Background(images, levels)
+    return Background(images, levels, _instrument_images(images))
 
 
-def choose_background(images: Images, values: np.ndarray, scale: float) -> Background:
-    """Add parts while each raises the evidence by more than its penalty; the errors are `scale` times
-    the stated.
+def _instrument_images(images: Images) -> np.ndarray:
+    return np.asarray(block_diag(*(freed(visit, visit.instrument_images()) for visit in images.visits)))
+
+
+def freed(visit: Visit, shapes: np.ndarray) -> np.ndarray:
+    """(m, N V) shapes, scaled so that a unit prior leaves their amounts free."""
+    sizes = ratio(_LEVEL_RANGE, np.sqrt(shapes**2 @ visit.noise.photons.diagonal))
+    return np.asarray(sizes[:, None] * shapes)
+
+
+def choose_background(images: Images, background: Background, values: np.ndarray, scale: float) -> Background:
+    """Add parts to a level while each raises the evidence by more than its penalty.
+
+    The errors are `scale` times the stated.
     """
-    background, places = level_only(images), images.on_sky / images.resolution
+    places = images.on_sky / images.resolution
     parts = {"a slope": _slopes(places), "clouds": _clouds(places)}
     parts["a ring"] = _ring(places, *_likeliest_ring(images, places, background.weigh(values)))
     while parts:
@@ -67,7 +110,7 @@ def choose_background(images: Images, values: np.ndarray, scale: float) -> Backg
         if trials[name][0] < PENALTY:
             break
         added = np.sqrt(trials[name][1]) * parts.pop(name)
-        background = Background(images, np.vstack([background.functions, added]), (*background.parts, name))
+        background = background.plus(added, name)
     return background
 
 

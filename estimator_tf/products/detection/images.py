@@ -1,18 +1,23 @@
 """All visits of a result as one linear measurement of the sky, and the grid on which the sky is shown."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from estimator_tf.products.detection.noise import Noise
+from estimator_tf.products.detection.starlight import StarlightPrior, posterior_mean
 from estimator_tf.products.detection.template import Template
 from estimator_tf.products.detection.visit import Visit
 from estimator_tf.products.places import pixel_places
 from estimator_tf.record import Record
 from hcil_sim.core.sky import Sky
+
+Rows = TypeVar("Rows", np.ndarray, sparse.csr_array)
 
 
 class Images:
@@ -31,6 +36,42 @@ class Images:
     @staticmethod
     def of(result: Record) -> "Images":
         return Images([Visit(each) for each in result.visits or [result]])
+
+    def with_visits(self, visits: Sequence[Visit]) -> "Images":
+        """The same values under other errors."""
+        other = copy(self)
+        other.visits = visits
+        return other
+
+    def with_starlight(self, template: Template, values: np.ndarray, free: np.ndarray) -> "Images":
+        """With the starlight that these values ask for, beside (m, N V) functions of unit prior."""
+        noises = [
+            visit.noise.learned(visit.starlight(template), values[part], free[:, part])
+            if visit.noise.exact
+            else visit.noise
+            for visit, part in zip(self.visits, self.parts)
+        ]
+        if all(noise is visit.noise for noise, visit in zip(noises, self.visits)):
+            return self
+        return self.with_visits([visit.with_noise(noise) for visit, noise in zip(self.visits, noises)])
+
+    def without_starlight(self) -> "Images":
+        plain = [visit.noise.with_starlight(StarlightPrior.none(visit.noise.views)) for visit in self.visits]
+        return self.with_visits([visit.with_noise(noise) for visit, noise in zip(self.visits, plain)])
+
+    @property
+    def exact(self) -> bool:
+        """Whether the errors are a covariance that can be solved with."""
+        return all(visit.noise.exact for visit in self.visits)
+
+    @property
+    def starlight_in_use(self) -> list[bool]:
+        return [used for visit in self.visits for used in visit.noise.starlight.in_use]
+
+    def starlight(self, weighted: np.ndarray) -> np.ndarray:
+        """Its posterior mean, from the values times their inverse covariance."""
+        pairs = zip(self.visits, self.parts)
+        return np.concatenate([posterior_mean(visit.noise.starlight, weighted[part]) for visit, part in pairs])
 
     @cached_property
     def sky(self) -> Sky:
@@ -79,9 +120,11 @@ class Images:
             [v.noise.precision.weigh(values[..., part]) for v, part in zip(self.visits, self.parts)], axis=-1
         )
 
-    def summed(
-        self, function: Callable[[Noise, sparse.csr_array], np.ndarray], rows: sparse.csr_array
-    ) -> np.ndarray:
+    def products(self, rows: np.ndarray) -> np.ndarray:
+        """(m, m) of m rows with each other, through the inverse covariance."""
+        return self.summed(lambda noise, own: noise.precision.products(own), rows)
+
+    def summed(self, function: Callable[[Noise, Rows], np.ndarray], rows: Rows) -> np.ndarray:
         """Over the visits, of each one's noise and its columns of the rows."""
         if len(self.visits) == 1:
             return function(self.visits[0].noise, rows)
@@ -94,10 +137,6 @@ class Images:
         power, variance = self.summed(Noise.power, shapes)
         return power, variance / np.where(power > 0, power, np.inf)
 
-    def covariance(self, filters: np.ndarray, formal: np.ndarray) -> np.ndarray:
-        """(m, m) of the outputs of m filters, to which `weigh` gives the `formal` one."""
-        if all(visit.noise.exact for visit in self.visits):
-            return formal
-        return np.asarray(
-            sum(visit.noise.covariance(filters[:, part]) for visit, part in zip(self.visits, self.parts))
-        )
+    def covariance(self, filters: np.ndarray) -> np.ndarray:
+        """(m, m) of the outputs of m filters."""
+        return self.summed(Noise.covariance, filters)

@@ -3,16 +3,18 @@
 A flux is the planet's peak intensity above the background, in photons per pixel per frame.
 """
 
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from estimator_tf.products.detection.background import PENALTY, Background, level_only
+from estimator_tf.products.detection.background import PENALTY, level_only
 from estimator_tf.products.detection.images import Images
 from estimator_tf.products.detection.noise import Noise
-from estimator_tf.products.detection.search import FIRM_SNR, TRUSTED_SCATTER, Search
+from estimator_tf.products.detection.scene import Scene, starlight_doubts
+from estimator_tf.products.detection.search import FIRM_SNR, SOURCES_AT_ONCE, Search
 from estimator_tf.products.detection.sources import Sources, fit_sources
 from estimator_tf.products.detection.template import Template, make_template
 from estimator_tf.record import Candidate, Record
@@ -24,18 +26,6 @@ _SHOWS_WIDTH = 10.0
 """A fainter source does not tell its width to a tenth."""
 _SAME_WIDTH = 0.05
 """A source whose width is off by less is not worth a warning."""
-
-
-class Scene(NamedTuple):
-    """What a search has settled on, against which any further place can be measured."""
-
-    images: Images
-    template: Template
-    background: Background
-    sources: np.ndarray
-    """The firm ones' places."""
-    scale: float
-    """On the errors."""
 
 
 class Detection(NamedTuple):
@@ -53,12 +43,14 @@ class Detection(NamedTuple):
     """The camera's pixels that stand out alone."""
     extended: tuple[str, ...]
     """What the background holds beside its level."""
-    roughness: float
-    """The scatter of what is left, over that which the errors allow; 1 unless clearly more."""
+    ghosts: int
+    """How many points of light stay on the camera."""
     image: np.ndarray
-    """The sky at roll 0; without rolls or a reference star, the estimate itself."""
+    """The sky at roll 0; without rolls, a reference star or declared starlight, the estimate itself."""
     sigma: np.ndarray | None
     scene: Scene
+    rest: np.ndarray
+    """The scene's values less its sources."""
 
     @property
     def sky(self) -> Sky:
@@ -67,52 +59,69 @@ class Detection(NamedTuple):
 
 def detect(result: Record, fwhm: float | None = None) -> Detection:
     """Search a result that has a mask."""
-    images, template = Images.of(result), make_template(result.sky, fwhm)
-    search = _settled(Search(images, template, result.sigma is not None))
-    if (fitted := _as_wide_as_the_brightest(search, result.sky.psf is None and fwhm is None)) is not None:
-        rival = _settled(Search(images, fitted, result.sigma is not None, search.defects))
-        search = min((search, search.cost), (rival, rival.cost + PENALTY), key=lambda pair: pair[1])[0]
-    for _ in range(2):
-        search.rescale()
+    measured = result.sigma is not None
+    search = _settled(Search(Images.of(result), make_template(result.sky, fwhm)))
+    fitted = _as_wide_as_the_brightest(search, result.sky.psf is None and fwhm is None)
+    if fitted is not None:
+        rival = _settled(Search(search.images.without_starlight(), fitted, search.defects))
+        if rival.cost + PENALTY < search.cost:
+            search = rival
+    for _ in range(0 if search.images.exact else 2):
+        search.rescale(measured)
         search.keep(search.sources.places, FIRM_SNR)
         search.extract(FIRM_SNR)
-    firm, roughness, rest = search.sources, _roughness(search), search.rest
+    search.weigh_sources_as_speckles()
+    firm = search.sources
     search.extract(_CANDIDATE_SNR)
-    if result.sigma is None:
-        noise = "the map's own scatter, too small if the method clips at the dark current or leaves speckles"
-    else:
-        noise = "the estimate's σ" + f", times {search.scale:.2f} to match the map's scatter" * (
-            search.scale > 1
-        )
-    diffuse = search.background.amounts(rest) @ search.background.functions
-    sky, plain = np.isfinite(images.on_sky) & images.usable, images.as_camera and not images.visits[0].separates
-    image, sigma = (result.incoherent, result.sigma) if plain else _derotated(search, firm, diffuse)
+
+    images = search.images
+    scene = search.scene._replace(sources=firm.places)
+    rest = images.values - firm.image
+    diffuse, instrument = search.background.light(rest)
+    on_sky = np.isfinite(images.on_sky) & images.usable
+    image = result.incoherent
+    sigma = result.sigma
+    if not images.as_camera or images.visits[0].shows_sky:
+        starlight = instrument + images.starlight(search.background.weigh(rest))
+        image, sigma = _derotated(search, firm, diffuse, starlight)
     return Detection(
-        snr=search.flux(images.values - diffuse) / search.error / search.scale,
+        snr=search.flux(images.values - diffuse - instrument) / search.error / search.scale,
         flux_error=search.scale * search.error,
-        background=float(np.median(diffuse[sky])) if sky.any() else 0.0,
-        candidates=_candidates(search),
+        background=float(np.median(diffuse[on_sky])) if on_sky.any() else 0.0,
+        candidates=_candidates(search, scene),
         template=search.template,
-        noise=noise,
-        defects=search.defects,
+        noise=_origin_of_errors(search, measured),
+        defects=list(search.defects),
         extended=search.background.parts,
-        roughness=roughness,
+        ghosts=len(search.ghosts),
         image=image,
         sigma=sigma,
-        scene=Scene(images, search.template, search.background, firm.places, search.scale),
+        scene=scene,
+        rest=rest,
     )
 
 
-def _settled(search: Search) -> Search:
+def _origin_of_errors(search: Search, measured: bool) -> str:
+    if not measured:
+        return "the map's own scatter, too small if the method clips at the dark current or leaves speckles"
+    if search.scale > 1:
+        return f"the estimate's σ, times {search.scale:.2f} to match the map's scatter"
+    if any(search.images.starlight_in_use):
+        return "the estimate's σ, and the instrument's starlight as the map shows it"
+    return "the estimate's σ"
+
+
+def _settled(empty: Search) -> Search:
     """A bright planet passes for clouds and a ring for planets, so either gets its turn to go first."""
-    search.extract(FIRM_SNR)
-    models = [search.refine()]
-    if search.background.parts or len(search.sources.places) > 1:
-        search.start(level_only(search.images), np.zeros(0, complex))
-        models.append(search.refine())
-    _, background, sources = min(models, key=lambda model: model[0])
-    search.start(Background(search.images, background.functions, background.parts), sources.places)
-    return search
+    best = copy(empty)
+    best.extract(FIRM_SNR, SOURCES_AT_ONCE)
+    took_some = bool(len(best.sources.places))
+    best.refine()
+    if took_some and (best.background.parts or len(best.sources.places) > 1):
+        background_first = copy(empty)
+        background_first.refine()
+        best = min(best, background_first, key=lambda model: model.cost)
+    return best
 
 
 def _as_wide_as_the_brightest(search: Search, guessed: bool) -> Template | None:
@@ -156,7 +165,7 @@ def _as_wide_as_the_brightest(search: Search, guessed: bool) -> Template | None:
     )
 
 
-def _candidates(search: Search) -> list[Candidate]:
+def _candidates(search: Search, scene: Scene) -> list[Candidate]:
     """The sources, strongest first, but for those that a brighter one's wings could have made."""
     (places, fluxes, errors, *_), template, sky = search.sources, search.template, search.images.sky
     assert sky.mask is not None
@@ -168,25 +177,14 @@ def _candidates(search: Search) -> list[Candidate]:
             chance, (row, column) = template.false_alarm_probability(flux / error, sky.mask), sky.center
             offsets = np.divide([place.real, place.imag, *across], sky.pixels_per_lambda_over_d or 1)
             found = (row + place.imag, column + place.real, flux, error, chance, *offsets)
-            candidates.append(Candidate(*map(float, found)).on(sky))
+            doubts = starlight_doubts(scene, place, flux / error)
+            candidates.append(Candidate(*map(float, found)).on(sky, doubts))
     return sorted(candidates, key=lambda candidate: -candidate.snr)
 
 
-def _roughness(search: Search) -> float:
-    """Pixel by pixel, with an allowance for the sources' wings, and by the median so that a few do not
-    count.
-    """
-    images, sources = search.images, search.sources
-    weights = images.diagonal
-    if not (seen := weights > 1e-6 * weights.max()).any():
-        return 1.0
-    distances = np.abs(np.nan_to_num(images.on_sky, nan=np.inf) - sources.places[:, None])
-    wings = np.max(sources.fluxes[:, None] * search.template.wings(distances), axis=0, initial=0) / 3
-    scatter = 1.4826 * np.median(np.abs(search.scores() / np.sqrt(1 + weights * wings**2))[seen])
-    return float(scatter) if scatter > max(TRUSTED_SCATTER, 1 + 5 / np.sqrt(seen.sum())) else 1.0
-
-
-def _derotated(search: Search, sources: Sources, diffuse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _derotated(
+    search: Search, sources: Sources, diffuse: np.ndarray, starlight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The model at roll 0, plus what it leaves, turned back. So a planet has no negative twins."""
     images = search.images
     pixels = images.sources(None, images.grid)
@@ -197,8 +195,9 @@ def _derotated(search: Search, sources: Sources, diffuse: np.ndarray) -> tuple[n
         np.hstack([visit.passed(sources.places)[:, visit.target] for visit in images.visits]), axis=1
     )
     model = (passed * sources.fluxes) @ search.template.at(images.grid - sources.places[:, None])
-    rest = filters @ (images.values - sources.image - diffuse) / power
-    sigma = np.sqrt(images.summed(Noise.variances, filters)) / power
+    rest = filters @ (images.values - sources.image - diffuse - starlight) / power
+    variances = images.summed(Noise.variances, filters) + images.summed(Noise.starlight_variances, filters)
+    sigma = np.sqrt(variances) / power
     return model + pixels @ diffuse / np.maximum(seen, 1) + rest, sigma
 
 

@@ -1,48 +1,65 @@
-"""Growing a model of the sky: sources, a background, and the pixels that fit neither."""
-
-from collections.abc import Sequence
+"""Growing a model of the scene: sources, a background, the instrument's light, and pixels that fit none."""
 
 import numpy as np
 
 from estimator_tf.products.detection.background import PENALTY, Background, choose_background, level_only
+from estimator_tf.products.detection.ghosts import Ghost, likeliest_ghost, significance
 from estimator_tf.products.detection.images import Images
-from estimator_tf.products.detection.sources import Sources, fit_sources
+from estimator_tf.products.detection.scene import NOTABLE_SHARE, Scene, speckle_shares, sure_snr
+from estimator_tf.products.detection.sources import fit_sources
+from estimator_tf.products.detection.starlight import Kind
 from estimator_tf.products.detection.template import Template
-from hcil_sim.core.scales import ratio
+from hcil_sim.core.scales import clipped_rms, ratio
 from hcil_sim.core.significance import TO_CORRECT, threshold
 
 FIRM_SNR = 4.5
-_MOST_SOURCES, _MOST_DEFECTS = 12, 0.05
-TRUSTED_SCATTER = 1.25
+_MOST_SOURCES = 12
+_MOST_DEFECTS = 0.05
+_TRUSTED_SCATTER = 1.25
 _SHARPER = 9.0
-"""In χ²: by this much one pixel must beat the PSF to be a defect.
-
-Noise does that to one planet in a thousand.
-"""
+"""In χ²: by this much one pixel, or a ghost, must beat a source. Noise does that to one planet in a thousand."""
+_REFINEMENTS = 6
+SOURCES_AT_ONCE = 3
 
 
 class Search:
-    """The sky's model as it grows. Errors are `scale` times the stated ones."""
+    """The scene's model as it grows. Its methods replace its parts, so a shallow copy is a model of its own."""
 
-    def __init__(self, images: Images, template: Template, measured: bool, defects: Sequence[int] = ()) -> None:
-        self.images, self.template, self._measured = images, template, measured
-        self.defects = list(defects)
-        self.scale, self._shapes = 1.0, images.sources(template, images.grid)
-        self._weigh()
+    def __init__(self, images: Images, template: Template, defects: tuple[int, ...] = ()) -> None:
+        """The images are without those `defects` already."""
+        self.template = template
+        self.defects = defects
+        self.ghosts: tuple[Ghost, ...] = ()
+        self.scale = 1.0
+        """On the errors. It stays 1 unless they are not `exact`."""
+        self._shapes = images.sources(template, images.grid)
+        self._weigh(images)
         self.start(level_only(images), np.zeros(0, complex))
 
-    def _weigh(self) -> None:
-        self._power, self._inflation = self.images.power(self._shapes)
+    def _weigh(self, images: Images) -> None:
+        self.images = images
+        self._power, self._inflation = images.power(self._shapes)
+
+    def _under(self, images: Images) -> None:
+        """Go on with other errors."""
+        if images is not self.images:
+            self._weigh(images)
+            self.start(self.background.under(images), self.sources.places)
 
     def start(self, background: Background, places: np.ndarray) -> None:
-        self.background, information = background, background.information(self._shapes, self._power)
-        visit = self.images.visits[0]
+        self.background = background
+        information = background.information(self._shapes, self._power)
         known = information > 1e-6 * self._power.max()
-        self._information = np.where(
-            known & (visit.usable | visit.separates if self.images.as_camera else True), information, np.nan
-        )
+        visit = self.images.visits[0]
+        if self.images.as_camera and not visit.several_views:
+            known &= visit.usable
+        self._information = np.where(known, information, np.nan)
         self.error = np.sqrt(self._inflation / self._information)
         self.sources = fit_sources(self.images, self.template, background, places)
+
+    @property
+    def scene(self) -> Scene:
+        return Scene(self.images, self.template, self.background, self.sources.places, self.scale)
 
     @property
     def rest(self) -> np.ndarray:
@@ -50,19 +67,16 @@ class Search:
 
     @property
     def _smooth_scale(self) -> float:
-        """The scale for broad patterns.
-
-        Errors that pixels share do not average down in them, and are no clouds.
-        """
+        """For broad patterns. Errors that pixels share do not average down in them, and are no clouds."""
         return self.scale * float(np.sqrt(max(np.median(self._inflation), 1)))
 
     @property
     def cost(self) -> float:
-        return (
-            self.sources.misfit / self._smooth_scale**2
-            + self.background.cost
-            + PENALTY * len(self.sources.places)
-        )
+        """Minus twice the logarithm of the evidence, but for a constant."""
+        misfit = self.sources.misfit / self._smooth_scale**2
+        starlight = sum(visit.noise.cost for visit in self.images.visits)
+        points = len(self.sources.places) + len(self.ghosts) + len(self.defects)
+        return float(misfit + self.background.cost + starlight + PENALTY * points)
 
     def snr(self, values: np.ndarray) -> np.ndarray:
         """(N,) by the stated errors."""
@@ -72,86 +86,149 @@ class Search:
         """(N,) of a source at each place, for values with no background left."""
         return ratio(self._shapes @ self.images.weigh(values), self._power)
 
-    def scores(self) -> np.ndarray:
-        """(N V,) what the model leaves in each value, over its error."""
-        return ratio(self.background.weigh(self.rest), np.sqrt(self.images.diagonal))
-
-    def rescale(self) -> None:
-        """Trust σ unless the map scatters clearly more."""
-        scatter = _clipped_rms(self.snr(self.rest))
+    def rescale(self, measured: bool) -> None:
+        """For errors that are not `exact`. If they were `measured`, trust them unless the map scatters more."""
+        scatter = clipped_rms(self.snr(self.rest))
         independent = max(np.isfinite(self.error).sum() / self.template.width**2, 1)
-        limit = max(TRUSTED_SCATTER, 1 + 3 / np.sqrt(2 * independent))
-        self.scale = 1.0 if self._measured and scatter < limit else scatter
+        limit = max(_TRUSTED_SCATTER, 1 + 3 / np.sqrt(2 * independent))
+        self.scale = 1.0 if measured and scatter < limit else scatter
 
-    def extract(self, least: float) -> None:
-        """Add the highest peak and fit all sources again, until none reaches `least`."""
-        places, tried = self.images.grid, np.zeros(len(self.images.grid), bool)
+    def learn_starlight(self, chosen: slice | np.ndarray = slice(None)) -> None:
+        """From what those sources leave. Where their wings may be wrong, that counts as no more than noise."""
+        images = self.images
+        places = self.sources.places[chosen]
+        fluxes = self.sources.fluxes[chosen]
+        rest = images.values - sum(flux * images.source(self.template, at) for flux, at in zip(fluxes, places))
+        distances = np.abs(np.nan_to_num(images.on_sky, nan=np.inf) - places[:, None])
+        wings = np.max(np.abs(fluxes[:, None]) * self.template.wings(distances), axis=0, initial=0)
+        photons = np.concatenate([visit.noise.photons.diagonal for visit in images.visits])
+        extended = sum(self.background.light(rest))
+        values = extended + (rest - extended) / np.sqrt(1 + photons * wings**2)
+        self._under(images.with_starlight(self.template, values, self.background.functions))
+
+    def extract(self, least: float, most: int = _MOST_SOURCES) -> None:
+        """Add the highest peak and fit all sources again, until none reaches `least` or `most` are added."""
+        room = min(len(self.sources.places) + most, _MOST_SOURCES) + len(self.ghosts)
+        places = self.images.grid
+        tried = np.zeros(len(places), bool)
         for _ in range(2 * _MOST_SOURCES):
             while self._set_defect_aside():
                 pass
-            before, snr = self.sources, np.nan_to_num(self.snr(self.rest))
+            before = self.sources
+            snr = np.nan_to_num(self.snr(self.rest))
             wings = self.template.wings(np.abs(places - before.places[:, None])) * before.fluxes[:, None]
             snr[tried | ~(snr * self.error > wings.max(axis=0, initial=0))] = 0
-            if len(before.places) == _MOST_SOURCES or snr.max() < 0.85 * least * self.scale:
+            if len(before.places) + len(self.ghosts) >= room or snr.max() < 0.85 * least * self.scale:
                 break
-            self.keep(np.append(before.places, places[snr.argmax()]), least)
+            peak = places[snr.argmax()]
+            self.keep(np.append(before.places, peak), least)
             if not before.misfit - self.sources.misfit > 1e-3 * self.scale**2:
                 self.sources = before
-                tried |= np.abs(places - places[snr.argmax()]) < self.template.width
+                tried |= np.abs(places - peak) < self.template.width
+            elif len(self.sources.places):
+                self._try_as_ghost(int(np.abs(self.sources.places - peak).argmin()))
 
     def keep(self, places: np.ndarray, least: float) -> None:
         """Fit sources there, and drop the weakest until all reach `least`."""
-        self.sources = found = fit_sources(self.images, self.template, self.background, places)
-        snr = found.fluxes / (self.scale * found.errors[0])
+        self.sources = fit_sources(self.images, self.template, self.background, places)
+        snr = self.sources.fluxes / (self.scale * self.sources.errors[0])
         if len(snr) and snr.min() < least:
-            self.keep(np.delete(found.places, snr.argmin()), least)
+            self.keep(np.delete(self.sources.places, snr.argmin()), least)
+
+    def _with_ghosts(self, background: Background, ghosts: tuple[Ghost, ...]) -> Background:
+        if not (ghosts or self.ghosts):
+            return background
+        return background.with_ghosts([ghost.functions(self.images, self.template) for ghost in ghosts])
+
+    def _try_as_ghost(self, index: int) -> None:
+        """A source becomes a ghost if that fits clearly better. Views that cannot tell leave it a source."""
+        sources = self.sources
+        several_views = any(visit.several_views for visit in self.images.visits)
+        if not (several_views and self.images.exact) or len(self.ghosts) == _MOST_SOURCES:
+            return
+        place = sources.places[index]
+        values = self.rest + sources.fluxes[index] * self.images.source(self.template, place)
+        misfit, ghost = likeliest_ghost(self.images, self.template, self.background, values, place)
+        if ghost and misfit + _SHARPER < sources.misfit:
+            self.ghosts = (*self.ghosts, ghost)
+            self.start(self._with_ghosts(self.background, self.ghosts), np.delete(sources.places, index))
+
+    def _drop_faint_ghosts(self) -> None:
+        if not self.ghosts:
+            return
+        without = self.background.with_ghosts([])
+        firm = tuple(
+            ghost
+            for ghost in self.ghosts
+            if significance(ghost, self.images, self.template, without, self.rest) > FIRM_SNR
+        )
+        if firm != self.ghosts:
+            self.start(self._with_ghosts(self.background, firm), self.sources.places)
+            self.ghosts = firm
 
     def _set_defect_aside(self) -> bool:
-        """Rolls take a pixel's own light for the instrument's, and combined visits have had their search."""
-        images, visit = self.images, self.images.visits[0]
-        if (
-            len(images.visits) > 1
-            or visit.target.sum() > 1
-            or len(self.defects) >= _MOST_DEFECTS * len(visit.pixels)
-        ):
+        """A pixel that is off alike in all views, and alone. Combined visits have had their search."""
+        images = self.images
+        visit = images.visits[0]
+        if len(images.visits) > 1 or len(self.defects) >= _MOST_DEFECTS * len(visit.pixels):
             return False
-        views = len(visit.turns)
-        scores = self.scores()[::views] / self.scale
-        pixel, spread = int(np.abs(scores).argmax()), max(_clipped_rms(scores[visit.usable]), 1)
-        near = np.abs(images.grid - images.on_sky[pixel * views]) < self.template.width
-        rival = np.nan_to_num(np.abs(self.snr(self.rest)) * np.sqrt(self._inflation) / self.scale)[near].max(
-            initial=0
-        )
-        peaks = np.abs(self.sources.fluxes) @ self.template.wings(
-            np.abs(self.sources.places - images.on_sky[pixel * views])
-        )
-        size = (abs(scores[pixel]) - peaks * np.sqrt(images.diagonal[pixel * views]) / self.scale) / spread
-        if size < threshold(TO_CORRECT, 2 * len(scores)) or scores[pixel] ** 2 < rival**2 + _SHARPER:
+        everywhere = np.ones(len(visit.turns))
+        pulls = self.background.weigh(self.rest).reshape(-1, len(everywhere)) @ everywhere
+        precisions = np.sqrt(visit.noise.in_all_views) / self.scale
+        scores = ratio(pulls, precisions * self.scale**2)
+        pixel = int(np.abs(scores).argmax())
+        seen_at = visit.pixels[pixel] / visit.turns[visit.target]
+        near = np.abs(images.grid - seen_at[:, None]).min(axis=0) < self.template.width
+        rivals = np.nan_to_num(np.abs(self.snr(self.rest)) * np.sqrt(self._inflation) / self.scale)
+        distances = np.abs(self.sources.places - seen_at[:, None]).min(axis=0)
+        wings = np.abs(self.sources.fluxes) @ self.template.wings(distances)
+        size = (abs(scores[pixel]) - wings * precisions[pixel]) / max(clipped_rms(scores[visit.usable]), 1)
+        if size < threshold(TO_CORRECT, 2 * len(scores)):
             return False
-        self.defects.append(pixel)
-        visit.ignore(pixel)
-        self._weigh()
-        self.start(Background(images, self.background.functions, self.background.parts), self.sources.places)
+        if scores[pixel] ** 2 < rivals[near].max(initial=0) ** 2 + _SHARPER:
+            return False
+        self.defects = (*self.defects, pixel)
+        self._under(images.with_visits([visit.without([pixel])]))
         return True
 
-    def refine(self) -> tuple[float, Background, Sources]:
-        """Choose the background under the present sources and the sources on it, in turn, until they agree."""
-        for _ in range(3):
-            before = (self.background.parts, len(self.sources.places))
-            self.start(choose_background(self.images, self.rest, self._smooth_scale), self.sources.places)
-            self.keep(self.sources.places, FIRM_SNR)
-            self.extract(FIRM_SNR)
-            if before == (self.background.parts, len(self.sources.places)):
+    def weigh_sources_as_speckles(self) -> None:
+        """Where the map holds steady speckles that no view tells from sources, the sources may be its brightest.
+
+        So they join those from which the starlight is learned. Strongest first, each is left out again if it
+        stands clear of what all the others imply.
+        """
+        shares = speckle_shares(self.scene, self.sources.places).unexplained
+        shown = any(visit.noise.starlight.variances[Kind.UNEXPLAINED].any() for visit in self.images.visits)
+        if not np.any(shares > (0 if shown else NOTABLE_SHARE)):
+            return
+        strongest_first = np.argsort(-self.sources.fluxes / self.sources.errors[0])
+        for count, index in enumerate(strongest_first):
+            self.learn_starlight(strongest_first[: count + 1])
+            share = speckle_shares(self.scene, self.sources.places[[index]]).speckles[0]
+            if self.sources.fluxes[index] < sure_snr(share) * self.sources.errors[0, index]:
                 break
-        return self.cost, self.background, self.sources
+        self.keep(self.sources.places, FIRM_SNR)
 
+    def _outline(self) -> tuple[object, ...]:
+        return self.background.parts, len(self.sources.places), len(self.ghosts), self.defects
 
-def _clipped_rms(snr: np.ndarray) -> float:
-    """The r.m.s. of the values within 4 times it, approached from below so that planets cannot inflate it."""
-    sizes = np.abs(snr[np.isfinite(snr)])
-    if not len(sizes):
-        return 1.0
-    rms = 1.4826 * np.median(sizes)
-    for _ in range(5):
-        rms = np.sqrt(np.mean(sizes[sizes <= 4 * rms] ** 2))
-    return max(float(rms), 1e-12)
+    def refine(self) -> None:
+        """Choose the background, the sources and the starlight in turn, each under the others, until they agree.
+
+        Sources come a few at a time, so that they do not take up speckles before the starlight has had its turn.
+        """
+        learned_at = None
+        for _ in range(_REFINEMENTS):
+            level = self._with_ghosts(level_only(self.images), self.ghosts)
+            background = choose_background(self.images, level, self.rest, self._smooth_scale)
+            self.start(background, self.sources.places)
+            self.keep(self.sources.places, FIRM_SNR)
+            if learned_at is not None or not len(self.sources.places):
+                self.extract(FIRM_SNR, SOURCES_AT_ONCE)
+            if self._outline() == learned_at:
+                return
+            learned_at = self._outline()
+            self.learn_starlight()
+            self._drop_faint_ghosts()
+            self.keep(self.sources.places, FIRM_SNR)
+        self.extract(FIRM_SNR)

@@ -26,34 +26,55 @@ class Sources(NamedTuple):
     """χ²."""
 
 
+class _Fluxes(NamedTuple):
+    """The best at some places."""
+
+    places: np.ndarray
+    design: np.ndarray
+    """(k, N V) their images."""
+    fluxes: np.ndarray
+    gain: float
+    """In χ², over no source."""
+
+
 def fit_sources(images: Images, template: Template, background: Background, places: np.ndarray) -> Sources:
     """Gauss-Newton on all places at once, from those given, with the fluxes solved at each step."""
+    count = len(places)
+    weighted_values = background.weigh(images.values)
+    position_prior = np.diag(np.repeat([0, _POSITION_PRIOR**-2], [count, 2 * count]))
 
     def shapes(at: np.ndarray) -> np.ndarray:
-        return np.reshape([images.source(template, place) for place in at], (len(at), len(images.values)))
+        return np.reshape([images.source(template, place) for place in at], (count, len(images.values)))
 
-    def solve(at: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        weighted = background.weigh(design := shapes(at))
-        fluxes = _inverse(weighted @ design.T) @ weighted @ images.values
-        rest = images.values - fluxes @ design
-        return design, fluxes, float(rest @ background.weigh(rest))
+    def solve(at: np.ndarray) -> _Fluxes:
+        design = shapes(at)
+        pull = design @ weighted_values
+        information = background.products(design)
+        fluxes = _inverse(information) @ pull
+        return _Fluxes(at, design, fluxes, float(fluxes @ (2 * pull - information @ fluxes)))
 
-    (design, fluxes, misfit), count = solve(places), len(places)
-    for remaining in reversed(range(_STEPS)):
-        slopes = [fluxes[:, None] * (shapes(places + step) - design) / _NUDGE for step in (_NUDGE, 1j * _NUDGE)]
-        weighted = background.weigh(whole := np.vstack([design, *slopes]))
-        prior = np.diag(np.repeat([0, _POSITION_PRIOR**-2], [count, 2 * count]))
-        filters = (formal := _inverse(weighted @ whole.T + prior)) @ weighted
-        _, across, up = (filters @ (images.values - fluxes @ design)).reshape(3, count)
+    best = solve(places)
+    for steps_left in reversed(range(_STEPS)):
+        nudged = (shapes(best.places + nudge) - best.design for nudge in (_NUDGE, 1j * _NUDGE))
+        slopes = np.vstack([best.design, *(best.fluxes[:, None] * each / _NUDGE for each in nudged)])
+        information = background.products(slopes)
+        formal = _inverse(information + position_prior)
+        pull = slopes @ weighted_values - information[:, :count] @ best.fluxes
+        _, across, up = (formal @ pull).reshape(3, count)
         step = (across + 1j * up) / max(np.hypot(across, up).max(initial=0), 1)
-        if not remaining or np.abs(step).max(initial=0) < _NUDGE / 4:
+        if not steps_left or np.abs(step).max(initial=0) < _NUDGE / 4:
             break
-        trials = ((places + part * step, solve(places + part * step)) for part in (1, 0.3, 0.1))
-        if (better := next((trial for trial in trials if trial[1][2] < misfit), None)) is None:
+        trials = (solve(best.places + share * step) for share in (1, 0.3, 0.1))
+        better = next((trial for trial in trials if trial.gain > best.gain), None)
+        if better is None:
             break
-        places, (design, fluxes, misfit) = better
-    errors = np.sqrt(np.abs(np.diag(images.covariance(filters, formal)))).reshape(3, count)
-    return Sources(places, fluxes, floored(errors), fluxes @ design, misfit)
+        best = better
+
+    covariance = formal if images.exact else images.covariance(formal @ background.weigh(slopes))
+    errors = np.sqrt(np.abs(np.diag(covariance))).reshape(3, count)
+    image = best.fluxes @ best.design
+    misfit = background.products((images.values - image)[None]).item()
+    return Sources(best.places, best.fluxes, floored(errors), image, misfit)
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:

@@ -9,9 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from estimator_tf.products.detection.noise import Noise
+from estimator_tf.products.detection.starlight import Starlight
 from estimator_tf.products.detection.template import Template
 from estimator_tf.products.places import pixel_places, throughput_at
-from estimator_tf.record import Record, Views
+from estimator_tf.record import KnownStarlight, Record, Views
 
 _PLACES_AT_ONCE = 1024
 
@@ -21,20 +22,45 @@ class Visit:
         views = result.views or _single_view(result)
         self.sky, self.pixels = result.sky, pixel_places(result.sky)
         self.target, self.turns = np.isfinite(views.roll), np.exp(1j * np.radians(np.nan_to_num(views.roll)))
-        self.separates = len(views.roll) > 1
-        """Whether the instrument's light is told from the sky's."""
+        self.several_views = len(views.roll) > 1
         self.usable = np.isfinite(result.incoherent) & np.isfinite(views.incoherent).all(axis=0)
         self.usable &= np.isfinite(views.covariance).all(axis=(0, 1)) & (np.trace(views.covariance) > 0)
         if result.sigma is not None:
             self.usable &= np.isfinite(result.sigma)
+        self.shows_sky = self.several_views or bool(views.starlight.declared.any())
+        """Whether its image is made without the dark current and the instrument's light."""
         self.values = np.where(
-            self.usable, views.incoherent - self.separates * result.dark_current, 0
+            self.usable, views.incoherent - self.shows_sky * result.dark_current, 0
         ).T.ravel()
         self.noise = Noise(views, self.usable)
+        self._starlights: dict[float, Starlight] = {}
 
-    def ignore(self, pixel: int) -> None:
-        self.usable = self.usable & (np.arange(len(self.usable)) != pixel)
-        self.noise = Noise(self.noise.views, self.usable)
+    def with_noise(self, noise: Noise) -> "Visit":
+        other = copy(self)
+        other.noise = noise
+        return other
+
+    def starlight(self, template: Template) -> Starlight:
+        if template.width not in self._starlights:
+            self._starlights[template.width] = Starlight(self.noise.views, self.pixels, template.width)
+        return self._starlights[template.width]
+
+    def instrument_images(self) -> np.ndarray:
+        """(m, N V) whose amounts are free: the declared ones, and with a reference star a level."""
+        views = self.noise.views
+        images = views.starlight.in_views(views.starlight.declared)
+        if self.target.all() or not self.noise.exact:
+            return images
+        return np.vstack([images, np.tile(views.flux, len(self.pixels))])
+
+    def without(self, pixels: list[int]) -> "Visit":
+        if not pixels:
+            return self
+        usable = self.usable.copy()
+        usable[pixels] = False
+        other = self.with_noise(Noise(self.noise.views, usable, self.noise.starlight))
+        other.usable = usable
+        return other
 
     def mirrored(self, opposite: bool, swapped: bool) -> "Visit":
         """Were its rolls of the `opposite` sign, or the row and column of its star `swapped`."""
@@ -97,4 +123,12 @@ def _single_view(result: Record) -> Views:
     if sigma is None:
         deviations = np.abs(values - np.nanmedian(values))
         sigma = np.full(len(values), np.nanquantile(deviations, 0.8) / 1.28 or np.nanmax(deviations) or 1.0)
-    return Views(values[None], sigma[None, None] ** 2, np.zeros((0, 1, len(values))), np.zeros(1), np.ones(1))
+    return Views(
+        incoherent=values[None],
+        covariance=sigma[None, None] ** 2,
+        errors=np.zeros((0, 1, len(values))),
+        roll=np.zeros(1),
+        flux=np.ones(1),
+        cause=None if result.sigma is None else np.zeros(0),
+        starlight=KnownStarlight.none(1, len(values)),
+    )

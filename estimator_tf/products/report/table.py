@@ -16,7 +16,8 @@ from hcil_sim.core.sky import Sky
 def describe(result: Record, detection: Detection | None, truth: np.ndarray | None) -> str:
     """The fit, its score if the truth is known, and the table of candidates."""
     facts = [f"{result.method}: {len(result.incoherent)} pixels"]
-    if isinstance(gain := result.attributes.get("jacobian_gain"), float):
+    gain = result.attributes.get("jacobian_gain")
+    if isinstance(gain, float) and np.isfinite(gain):
         facts.append(f"Jacobian gain {gain:.3f}")
     if short := np.sum(~result.converged & np.isfinite(result.incoherent)):
         facts.append(f"{short} not converged")
@@ -35,6 +36,8 @@ def describe(result: Record, detection: Detection | None, truth: np.ndarray | No
     lines += [limits(result, budget)] if (budget := error_budget(detection.scene)) else []
     if detection.extended:
         lines.append(f"Extended light was fitted as {' and '.join(detection.extended)}.")
+    if detection.ghosts:
+        lines.append(f"{detection.ghosts} point(s) of light stay on the camera, and were taken for ghosts.")
     if detection.defects:
         lines.append(f"Defects, not planets: {name_pixels(np.sort(detection.defects), result.sky.mask)}.")
     if not detection.candidates:
@@ -47,9 +50,10 @@ def describe(result: Record, detection: Detection | None, truth: np.ndarray | No
         f" {'separation (arcsec)':>20}" * bool(result.sky.plate_scale)
         + f" {'PA (degrees)':>16}" * result.sky.north_up
     )
-    return "\n".join(
-        [*lines, title, *(_row(n, found, result.sky) for n, found in enumerate(detection.candidates, 1))]
-    )
+    numbered = list(enumerate(detection.candidates, 1))
+    rows = [_row(number, found, result.sky) for number, found in numbered]
+    doubts = [f"Candidate {number}: {doubt}" for number, found in numbered for doubt in found.doubts]
+    return "\n".join([*lines, title, *rows, *doubts])
 
 
 def all_warnings(result: Record, detection: Detection | None) -> list[str]:
@@ -65,7 +69,7 @@ def frame_of(result: Record, detection: Detection) -> str:
     source = f", from {views} views" * (views > 1) + f" in {len(visits)} visits" * (len(visits) > 1)
     return (
         "Places are "
-        f"{frame}{source}{', without the light of the instrument' * any(v.separates for v in visits)}."
+        f"{frame}{source}{', without the light of the instrument' * any(v.shows_sky for v in visits)}."
     )
 
 

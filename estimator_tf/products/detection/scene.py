@@ -1,0 +1,127 @@
+"""The scene: each view as one linear Gaussian model, and what it says of the instrument's starlight.
+
+image = sources + extended light, turned by the view's roll
+      + flux · the instrument's starlight
+      + the fit's errors
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from estimator_tf.products.detection.background import Background, freed
+from estimator_tf.products.detection.images import Images
+from estimator_tf.products.detection.noise import Noise
+from estimator_tf.products.detection.starlight import Kind
+from estimator_tf.products.detection.template import Template
+from hcil_sim.core.scales import ratio
+from hcil_sim.core.significance import FIVE_SIGMA, threshold
+
+STARLIGHT_CAUSES = "polarisation, the star's diameter, jitter, or colours that the dither does not reach"
+NOTABLE_SHARE = 0.36
+"""Of a flux's variance. It widens the error by a quarter."""
+_SAMPLED_PLACES = 48
+_SEPARATED = 0.25
+"""Of a source's information. Views that keep so much beside any steady starlight at most double its error."""
+
+
+class Scene(NamedTuple):
+    """What a search has settled on, against which any further place can be measured."""
+
+    images: Images
+    template: Template
+    background: Background
+    sources: np.ndarray
+    """The firm ones' places."""
+    scale: float
+    """On the errors."""
+
+    @property
+    def sampled_places(self) -> np.ndarray:
+        """Spread over the dark hole."""
+        grid = self.images.grid
+        return np.asarray(grid[np.linspace(0, len(grid) - 1, _SAMPLED_PLACES).astype(int)])
+
+
+class Shares(NamedTuple):
+    """(m,) of the variance of a source's flux, that steady speckles make.
+
+    They are 0 where the views tell any such light from a source, so that nothing rests on its prior.
+    """
+
+    unexplained: np.ndarray
+    """By those of which only the map tells."""
+    speckles: np.ndarray
+    """With those that the fit expects."""
+
+
+def speckle_shares(scene: Scene, places: np.ndarray) -> Shares:
+    images = scene.images
+    chromatic = any(visit.noise.views.starlight.chromatic.any() for visit in images.visits)
+    if not (len(places) and (chromatic or any(images.starlight_in_use))):
+        return Shares(np.zeros(len(places)), np.zeros(len(places)))
+    shapes = images.sources(scene.template, places)
+    beside_any = images.summed(lambda noise, own: noise.beside_any_starlight.power(own), shapes)
+    beside_none = images.summed(lambda noise, own: noise.alone.power(own), shapes)
+    sources = shapes.toarray()
+    filters = scene.background.weigh(sources)
+    whole = np.where(beside_any > _SEPARATED * beside_none, np.inf, np.sum(filters * sources, axis=1))
+    unexplained = images.summed(Noise.unexplained_variance, filters)
+    speckles = unexplained + images.summed(Noise.chromatic_variance, filters)
+    return Shares._make(np.clip(ratio(part, whole), 0, 1) for part in (unexplained, speckles))
+
+
+def sure_snr(share: float) -> float:
+    """The S/N that is as rare as 5σ, if that share of the variance is a speckle's, which is exponential."""
+    size = np.sqrt(share)
+    normal = threshold(FIVE_SIGMA)
+    if normal * size < 1 - share:  # The normal part's tail is still the longer one.
+        return normal
+    return max(float(size * (-np.log(FIVE_SIGMA) - 1) + (1 - share) / (2 * size)), normal)
+
+
+def starlight_doubts(scene: Scene, place: complex, snr: float) -> tuple[str, ...]:
+    share = float(speckle_shares(scene, np.array([place])).speckles[0])
+    if not share or snr > sure_snr(share):
+        return ()
+    return (
+        f"It may be a speckle of steady starlight, which here can reach {sure_snr(share):.0f}σ: from "
+        f"{STARLIGHT_CAUSES}. A roll or a reference star would tell.",
+    )
+
+
+def declared_amounts(scene: Scene, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (M,) factors that one visit's data put on its declared images, and their errors."""
+    (visit,) = scene.images.visits
+    known = visit.noise.views.starlight
+    images = known.in_views(known.declared)
+    sizes = ratio(np.abs(freed(visit, images)).sum(axis=1), np.abs(images).sum(axis=1))
+    rows = len(scene.background.sky) + np.arange(len(images))
+    errors = np.sqrt(np.diag(scene.background.covariance)[rows])
+    return sizes * scene.background.amounts(rest)[rows], np.where(sizes > 0, sizes * errors, np.inf)
+
+
+def left_in_map(scene: Scene, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What one visit's starlight means for the target's mean image on the camera.
+
+    Returns the (N,) light that the fit has left there, and the (N,) variance of all that nobody declared.
+    """
+    (visit,) = scene.images.visits
+    prior = visit.noise.starlight
+    pixels = len(visit.pixels)
+    flux = visit.noise.views.flux
+    shares = visit.target / visit.target.sum()
+    less_reference = shares - ~visit.target * (shares @ flux) / flux
+
+    def in_map(contrast: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array(prior.shapes @ sparse.kron(sparse.eye_array(pixels), contrast[:, None]))
+
+    # Only whole images are taken off. A blob's posterior mean would take the sky's own light with it.
+    pull = prior.shapes @ scene.background.weigh(rest)
+    light = (prior.variances[Kind.FITTED] * pull) @ in_map(shares)
+    steady = prior.variances[Kind.UNEXPLAINED] + prior.variances[Kind.CHROMATIC]
+    variance = steady @ in_map(shares).power(2) + prior.variances[Kind.VARYING] @ in_map(less_reference).power(
+        2
+    )
+    return light, variance
