@@ -94,7 +94,7 @@ def learn_variances(information: np.ndarray, pull: np.ndarray, groups: Sequence[
         if not len(waiting):
             break
         evidence = _Evidence.under(factors @ envelopes, information, pull)
-        margins = [evidence.significance(groups[index].envelopes) - limits[index] for index in waiting]
+        margins = [evidence.significance(groups[index].envelopes) - limits[index] for index in waiting.tolist()]
         if max(margins) < 0:
             break
         in_use[waiting[np.argmax(margins)]] = True

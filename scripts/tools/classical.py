@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from estimator_tf.record import Record, Views
+from estimator_tf.record import KnownStarlight, Record, Views
 from hcil_sim.core.history import History
 
 
@@ -41,5 +41,7 @@ def subtraction(path: Path, with_reference: bool) -> Record:
             np.zeros((0, *images[kept].shape)),
             np.append(angles, np.nan)[kept],
             flux[kept],
+            None,
+            KnownStarlight.none(*images[kept].shape),
         )
         return Record(images[0], None, np.isfinite(images[0]), dark, 0, history.sky, {}, views=views)

@@ -44,7 +44,7 @@ def test_a_malformed_history_is_refused(tmp_path, name, values, message):
 def test_files_that_are_not_a_readable_history(tmp_path):
     path = tmp_path / "bad.h5"
     assert "no such file" in refusal(path)
-    assert "Upgrade" in refusal(write(path, observe(), format_version=4))
+    assert "Upgrade" in refusal(write(path, observe(), format_version=5))
     assert "hcil-estimate'" in refusal(write(path, observe(), format="hcil-estimate"))
     path.write_bytes(write(path, observe()).read_bytes()[:50000])
     assert "truncated" in refusal(path)
@@ -121,3 +121,23 @@ def test_tensorflow_starts_in_silence(tmp_path):
     with spawn("estimator_tf", "run", history, "-o", tmp_path / "result.h5", "--method", "newton") as process:
         assert process.communicate()[1].split() == ["Estimating"]
     assert process.returncode == 0
+
+
+@pytest.mark.parametrize(
+    "name, values, message",
+    [
+        ("images", np.ones((2, PIXELS + 1)), "'starlight/images' has shape"),
+        ("images", np.full((1, PIXELS), np.nan), "is nan in image 0, pixel 0"),
+        ("images", -np.eye(2, PIXELS, 3), "is -1 in image 0, pixel 3"),
+        ("images", np.ones(PIXELS, complex), "Give intensities"),
+        ("images", "bright", "not numbers"),
+        ("amounts", np.ones((640, 2)), "a column for each of the 1 image"),
+        ("amounts", -np.ones(640), "is -1 in frame 0"),
+        ("modes", np.ones((1, PIXELS, 3)), "is real"),
+        ("modes", np.ones((2, PIXELS, 3), complex), "'starlight/modes' has shape"),
+        ("modes", np.full((PIXELS, 3), np.nan, complex), "not finite"),
+    ],
+)
+def test_a_wrong_model_of_the_starlight_is_refused(tmp_path, name, values, message):
+    data = observe() | {"starlight/images": np.ones(PIXELS), f"starlight/{name}": values}
+    assert message in refusal(write(tmp_path / "history.h5", data, format_version=4))

@@ -316,3 +316,23 @@ def test_a_history_written_by_matlab(data):
     with History(write(Path("m.h5"), data | given, format_version=[[1.0]])) as history:
         np.testing.assert_array_equal(history.jacobian()[0], data["jacobian"])
         assert (history.dark_current[5], history.sky.photons_per_contrast) == (DARK, 1e8)
+
+
+def test_a_model_of_the_starlight_is_brought_into_the_historys_order(data):
+    generator = np.random.default_rng(0)
+    light, amounts = generator.random((3, PIXELS)), generator.random((FRAMES, 2))
+    modes = complex_normal(generator, PIXELS, 4)
+    np.save("stack", images(light[:2], MASK))
+    np.save("vector", as_matlab_walks(light[2:], MASK)[0])
+    np.save("modes", as_matlab_walks(modes.T, MASK).T)
+    np.savetxt("amounts.csv", amounts, delimiter=",")
+    flags = ["--pixel-order", "column", "--starlight-images", "stack.npy", "--starlight-images", "vector.npy"]
+    flags += ["--starlight-amounts", "amounts.csv", "--starlight-modes", "modes.npy"]
+    assert "a column for each of the 3 image" in run_import(*flags, fails=True)
+    assert not Path("history.h5").exists()
+    run_import(*flags, "--starlight-amounts", 2)
+    stored = read("history.h5")
+    assert stored["format_version"] == 4
+    np.testing.assert_allclose(stored["starlight/images"], light)
+    np.testing.assert_allclose(stored["starlight/amounts"], np.c_[amounts, np.full(FRAMES, 2)])
+    np.testing.assert_allclose(stored["starlight/modes"], modes[None])

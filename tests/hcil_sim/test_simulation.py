@@ -162,3 +162,46 @@ def test_a_wrong_scenario_is_refused(tmp_path, text, message):
     error = hcil_sim("run", "-o", tmp_path / "out.h5", "--scenario", tmp_path / "bad.toml", fails=True)
     assert message in error and "bad.toml" in error
     assert not (tmp_path / "out.h5").exists()
+
+
+def test_a_white_drift_and_a_table_add_to_the_walk(simulate, tmp_path):
+    walk = simulate()["truth/zernikes"]
+    white = simulate("--set", "drift.white_nm=0.3")["truth/zernikes"] - walk
+    assert white.std() == pytest.approx(0.3, rel=0.05) and abs(np.mean(white[1:] * white[:-1])) < 0.01
+    table = np.random.default_rng(0).standard_normal((160, 3))
+    np.savetxt(tmp_path / "drift.csv", table, delimiter=",", header="z4,z5,z6", comments="")
+    added = simulate("--set", f"drift.table={tmp_path / 'drift.csv'}")["truth/zernikes"] - walk
+    np.testing.assert_allclose(added, np.pad(table[:150], ((0, 0), (3, 9))), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "table, said",
+    [(np.ones((149, 2)), "149 rows"), (np.ones((150, 13)), "4 to 16"), ([np.nan] * 150, "frame 0")],
+)
+def test_a_table_that_cannot_be_the_drift_is_refused(small_scenario, tmp_path, table, said):
+    np.save(tmp_path / "drift.npy", table)
+    scenario = tmp_path / "scenario.toml"
+    scenario.write_text(small_scenario.read_text().replace("[drift]", '[drift]\ntable = "drift.npy"'))
+    assert said in hcil_sim("run", "-o", tmp_path / "history.h5", "--scenario", scenario, fails=True)
+
+
+def test_the_declared_starlight_and_the_probes_are_what_the_counts_hold(simulate):
+    settings = {
+        "control.controller": "open-loop",
+        "drift.zernike_step_nm": 0,
+        "scene.planet_peak": 0,
+        "scene.polarized_light": 30,
+        "scene.star_disc_light": 20,
+        "scene.declare_starlight": "true",
+        "schedule.reference_frames": 50,
+        "schedule.reference_diameter": 0.5,
+        "schedule.reference_dither": 2,
+    }
+    history = simulate("--optics", "linear", *(f"--set={key}={value}" for key, value in settings.items()))
+    on_reference = history["reference"] != 0
+    probes = np.abs(history["commands"] @ history["jacobian"].T) ** 2
+    assert probes[on_reference].mean() == pytest.approx(2, rel=0.1) and not probes[~on_reference].any()
+    declared = history["starlight/amounts"] @ history["starlight/images"]
+    assert declared[[0, -1]].mean(axis=1) == pytest.approx([35, 50])
+    mean = history["flux"][:, None] * (declared + history["truth/speckle_intensity"]) + 0.3
+    assert np.mean((history["counts"] - mean) ** 2 / mean) == pytest.approx(1, abs=0.03)

@@ -100,7 +100,7 @@ class _Covariance:
 
         variances = self._step / (forward + backward - diagonal).reshape(weights.shape)
         self._smooth_roots = {}
-        for index in np.flatnonzero(spectra.smooth):
+        for index in np.flatnonzero(spectra.smooth).tolist():
             assert slow is not None
             functions = slow.values * (np.sqrt(spectra.smooth[index]) / slow.omega)
             self._smooth_roots[index] = self._smooth_root(index, weights[index], functions)

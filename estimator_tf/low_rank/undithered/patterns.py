@@ -121,7 +121,7 @@ def principal_components(by_star: list[Departures], smooth: np.ndarray) -> Compo
     squares = squares[::-1][: min(reduced.shape)]
 
     # The noise is what the patterns leave, so it and their number are found in turn.
-    rows = np.count_nonzero(strengths)
+    rows = int(np.count_nonzero(strengths))
     columns = basis.shape[1]
     count = 0
     for _ in range(4):

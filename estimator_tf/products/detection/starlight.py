@@ -59,7 +59,7 @@ class StarlightPrior(NamedTuple):
 
     @property
     def in_use(self) -> tuple[bool, ...]:
-        return (*self.variances.any(axis=1), *self.rough.any(axis=0))
+        return tuple(np.append(self.variances.any(axis=1), self.rough.any(axis=0)))
 
     def variance_along(self, filters: np.ndarray, kind: Kind) -> np.ndarray:
         """(m,) that a kind gives the outputs of (m, N V) filters."""

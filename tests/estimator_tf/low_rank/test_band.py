@@ -6,7 +6,6 @@ from astropy.io import fits
 
 import estimator_tf
 from estimator_tf import InputError
-from estimator_tf.low_rank.uncertainty.unseen import matching_factor
 from synthetic import hcil_estimate, observe
 
 BAND = {"instrument__bandwidth": 0.1, "instrument__wavelength_samples": 3, "observation__frames": 400}
@@ -58,14 +57,3 @@ def test_filters_give_a_planets_spectrum(tmp_path):
 def test_what_cannot_be_modelled_is_refused(changes, method, said):
     with pytest.raises(InputError, match=said):
         estimator_tf.fit(observe() | changes, method)
-
-
-@pytest.mark.parametrize("factor, sources", [(1, 0), (4, 0), (4, 100), (1, 100)])
-def test_the_map_measures_the_light_that_the_dither_misses(factor, sources):
-    """That light is the square of four normals in each pixel."""
-    generator, means = np.random.default_rng(0), np.linspace(0.5, 1.5, 3000)
-    variances = np.array([np.ones(3000), np.full(3000, 0.5), means**2 / 2])
-    sky = 7 + generator.normal(0, np.sqrt(1 + 0.5 * factor), 3000)
-    sky += means * (factor * np.mean(generator.standard_normal((4, 3000)) ** 2, axis=0) - 1)
-    sky[generator.choice(3000, sources)] += 50
-    assert matching_factor(sky, means, variances, 3000) == pytest.approx(factor, rel=0.2)

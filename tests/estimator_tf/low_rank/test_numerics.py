@@ -17,8 +17,9 @@ from estimator_tf.low_rank.numerics.pivoting import low_rank_root
 from estimator_tf.low_rank.numerics.process_noise import NoiseModel, learn_process_noise
 from estimator_tf.low_rank.numerics.schur import Schur
 from estimator_tf.low_rank.numerics.smoother import DriftProcess, Evidence, smooth_coefficients
-from estimator_tf.low_rank.numerics.timeline import Timeline
-from estimator_tf.low_rank.numerics.walks import smooth, stiffness
+from estimator_tf.low_rank.numerics.spectra import Spectra
+from estimator_tf.low_rank.numerics.timeline import Table, Timeline
+from estimator_tf.low_rank.numerics.walks import SlowFunctions, smooth, stiffness
 from estimator_tf.low_rank.uncertainty.ghost import GhostPrior, Image, given_ghost
 
 
@@ -31,11 +32,15 @@ def uneven(frames, generator):
 
 
 @pytest.mark.parametrize("apart", [0, 8])
-def test_the_smoother_matches_the_dense_posterior(apart):
+@pytest.mark.parametrize("smooth_part, white", [(0, 0), (0, 0.7), (0.02, 0), (0.02, 0.7)])
+def test_the_smoother_matches_the_dense_posterior(apart, smooth_part, white):
     generator, apart = np.random.default_rng(0), np.arange(30) < apart
     weights, evidence = generator.uniform(0, 2, 30) * (1 + 50 * apart), generator.standard_normal((30, 2))
     steps, (intervals, precision) = np.array([0.01, 3]), uneven(30, generator)
-    found = smooth(evidence, weights, steps, intervals, apart)
+    slow = SlowFunctions(generator.standard_normal((30, 3)), np.array([0.1, 0.4, 0.9]))
+    found = smooth(
+        evidence, weights, Spectra(steps, np.full(2, smooth_part), np.full(2, white)), intervals, apart, slow
+    )
     groups = np.equal.outer(apart, np.unique(apart)) * 1.0
     # Each group's level is free: the data see the walk only through this projection.
     centring = np.eye(30) - groups @ np.linalg.solve(groups.T * weights @ groups, groups.T * weights)
@@ -43,7 +48,9 @@ def test_the_smoother_matches_the_dense_posterior(apart):
         np.array([-1, 1]) @ (groups.T * weights / (weights @ groups)[:, None]) if apart.any() else 0 * weights
     )
     for column, step in enumerate(steps):
-        covariance = np.linalg.inv(centring.T * weights @ centring + precision / step + 1)
+        prior = np.linalg.inv(precision / step + 1) + white * np.eye(30)
+        prior += smooth_part * slow.values / slow.omega**2 @ slow.values.T
+        covariance = np.linalg.inv(centring.T * weights @ centring + np.linalg.inv(prior))
         mean = covariance @ centring.T @ evidence[:, column]
         np.testing.assert_allclose(found.means[:, column], centring @ mean, atol=1e-6)
         variances = np.diag(centring @ covariance @ centring.T)
@@ -57,7 +64,7 @@ def test_a_walk_with_gaps_has_the_spectrum_that_the_timeline_states():
     intervals[[60, 130]], intervals[:30] = 300, 0.01
     steps = np.sqrt(intervals)[:, None] * generator.standard_normal((199, 4000))
     walks = np.vstack([np.zeros(4000), np.cumsum(steps, axis=0)]).astype(np.float32)
-    table, omega = Timeline(intervals, np.zeros(200, bool)).spectrum(walks, 0 * walks, np.ones(200))
+    table, omega, _ = Timeline(intervals, np.zeros(200, bool)).spectrum(walks, 0 * walks, np.ones(200))
     np.testing.assert_allclose(np.mean(table**2, axis=1) * omega, 1, atol=0.15)
 
 
@@ -105,7 +112,9 @@ def test_modes_and_a_diffuse_walk_are_found_in_noise_and_only_then(rank, diffuse
     steps = 0.05 * generator.standard_normal((900, rank)) @ generator.standard_normal((rank, 80))
     walk = np.cumsum(steps + np.sqrt(diffuse) * generator.standard_normal((900, 80)), axis=0)
     table = dct(walk + generator.standard_normal(walk.shape), axis=0, norm="ortho")[1:]
-    found = learn_process_noise(table, stiffness(900), np.ones(80), NoiseModel(), False).model
+    found = learn_process_noise(
+        Table(table, stiffness(900), np.ones(899)), np.ones(80), np.zeros((80, 0)), NoiseModel(), False
+    ).model
     assert (found.rank, found.floor.diffuse) == (rank, pytest.approx(diffuse, rel=0.15, abs=1e-4))
 
 
@@ -127,14 +136,15 @@ def test_the_step_of_many_walks_matches_one_dense_solve():
         last,
         Stride.none(frames, size),
         np.zeros(size, int),
+        np.zeros((size, 0)),
         False,
     )
     shapes, differences = found.process.directions.astype(float), np.diff(np.eye(frames), axis=0)
     hessian = np.kron(np.diag(weights), shapes.T @ matrix @ shapes) + np.kron(
-        differences.T @ differences, np.diag(1 / found.process.steps)
+        differences.T @ differences, np.diag(1 / found.process.spectra.steps)
     )
     covariance = np.linalg.inv(
-        hessian + 1e7 * np.kron(np.outer(weights, weights), np.eye(len(found.process.steps)))
+        hessian + 1e7 * np.kron(np.outer(weights, weights), np.eye(len(found.process.spectra.steps)))
     )
     walks = (covariance @ ((weights[:, None] * values @ matrix - gradient) @ shapes).ravel()).reshape(
         frames, -1

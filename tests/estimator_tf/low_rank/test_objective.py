@@ -56,7 +56,10 @@ def direct_sum(problem, state):
     # The step from the reference star to the target is the offset's, and not the walks'.
     within = np.diff(observation.on_reference.astype(int)) == 0
     squares.append(
-        np.sum(np.diff(drift.coefficients @ drift.process.readout, axis=0)[within] ** 2 / drift.process.steps)
+        np.sum(
+            np.diff(drift.coefficients @ drift.process.readout, axis=0)[within] ** 2
+            / drift.process.spectra.steps
+        )
     )
     if observation.on_reference.any():
         walks, shapes, factor = drift.offset.prior
@@ -112,7 +115,7 @@ def test_each_step_of_the_moving_field_lowers_the_objective(kind, rounds):
         assert taken.length and objective(end, problem, at.dispersion) < objective(
             start, problem, at.dispersion
         )
-        assert end.drift.own_walk.amounts.any() and len(process.steps)
+        assert end.drift.own_walk.amounts.any() and len(process.spectra.steps)
 
 
 def test_a_step_that_raises_the_objective_is_shortened():
@@ -151,12 +154,16 @@ def nudges(problem, state):
             lambda size: state._replace(drift=drift._replace(slow=slow(size))).moved(drift=size * series),
         )
     else:
-        walks = np.cumsum(generator.standard_normal((len(drift.coefficients), len(process.steps))), axis=0)
+        walks = np.cumsum(
+            generator.standard_normal((len(drift.coefficients), len(process.spectra.steps))), axis=0
+        )
         for group in (observation.on_reference, ~observation.on_reference):
             walks[group] -= walks[group].mean(axis=0) if group.any() else 0
         yield (
             "walks",
-            lambda size: state.moved(drift=size * walks * np.sqrt(process.steps) @ process.directions.T),
+            lambda size: state.moved(
+                drift=size * walks * np.sqrt(process.spectra.steps) @ process.directions.T
+            ),
         )
 
     if observation.on_reference.any():

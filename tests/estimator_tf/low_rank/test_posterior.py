@@ -30,7 +30,7 @@ def dense_covariance(problem, state):
     root_weights = np.sqrt(observation.frame_weights[:, None])
     beyond = np.eye(frames) - taken @ np.linalg.pinv(root_weights * taken) * root_weights.T
     walk = beyond @ np.tril(np.ones((frames, frames)))
-    walk_shapes = by_coefficients @ (drift.process.directions * np.sqrt(drift.process.steps))
+    walk_shapes = by_coefficients @ (drift.process.directions * np.sqrt(drift.process.spectra.steps))
     slopes_and_priors = [
         (np.einsum("nm,tv->ntmv", np.eye(pixels), observation.carriers.values), 1e8),
         (np.einsum("nm,nat->ntma", np.eye(pixels), by_field), dense_static_prior(problem, state)),

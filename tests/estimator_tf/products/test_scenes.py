@@ -7,7 +7,7 @@ import pytest
 from scipy.special import j1
 
 from estimator_tf.products.detection.matched_filter import detect
-from estimator_tf.record import Record, Views
+from estimator_tf.record import KnownStarlight, Record, Views
 from hcil_sim.core.sky import Sky
 from synthetic import PLANET_AT, estimate, gaussian, hcil_estimate, observe, slow
 
@@ -45,7 +45,7 @@ def assert_lists(found, *planets):
 def test_extended_light_neither_hides_a_planet_nor_becomes_one(extended):
     found, detection = search(extended + 0.25 * airy(4.6, 2))
     assert_lists(found, (4.6, 2, 0.25))
-    assert found[0].snr > 15 and detection.extended and detection.roughness == 1
+    assert found[0].snr > 15 and detection.extended and not any(detection.scene.images.starlight_in_use)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -65,7 +65,7 @@ def test_one_bright_pixel_is_a_defect():
 def test_without_a_psf_rings_are_no_planets_but_a_distant_planet_is():
     found, detection = search(10 * airy(5.2, 1) + 0.25 * airy(-5, 3), psf=False)
     assert [(c.x, c.y) for c in found] == [pytest.approx(place, abs=0.2) for place in ((5.2, 1), (-5, 3))]
-    assert not detection.defects and detection.roughness == 1
+    assert not detection.defects and not any(detection.scene.images.starlight_in_use)
 
 
 def test_a_field_hardly_wider_than_the_psf():
@@ -77,7 +77,15 @@ def test_errors_that_pixels_share_lower_the_significance():
     bump = airy(4.6, 2)[ANNULUS]
     values = 0.25 * bump + 0.025 * generator.standard_normal(count)
     errors = 0.01 * generator.standard_normal((256, 1, 1)) * bump
-    views = Views(values[None], np.full((1, 1, count), 0.025**2), errors, np.zeros(1), np.ones(1))
+    views = Views(
+        values[None],
+        np.full((1, 1, count), 0.025**2),
+        errors,
+        np.zeros(1),
+        np.ones(1),
+        None,
+        KnownStarlight.none(1, count),
+    )
     result = Record(
         values,
         np.hypot(0.025, 0.01 * bump),
