@@ -71,7 +71,7 @@ class Precision:
         return np.asarray(values[..., lit] @ self._shared[lit])
 
     def products(self, rows: np.ndarray) -> np.ndarray:
-        """(m, m) of (m, N V) rows with each other, through the inverse covariance. It is half `weigh`'s work."""
+        """(m, m) of (m, N V) rows with each other, through the inverse covariance, for half `weigh`'s work."""
         shared = self._along_shared(rows)
         return np.asarray(rows @ (self.blocks @ rows.T) - shared @ shared.T)
 

@@ -14,7 +14,7 @@ from hcil_sim.scenario import Scenario
 
 
 def load_scenario(path: Path) -> Scenario:
-    """The default scenario changed by a file. The paths of a pupil and a drift's table are relative to that file."""
+    """The default scenario changed by a file. Paths are relative to that file."""
     try:
         tables = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:

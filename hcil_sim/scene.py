@@ -45,7 +45,7 @@ class IncoherentLight:
         return jitter * (self._scene.jitter_glow * self._tilted)
 
     def declared(self, conditions: Conditions) -> dict[str, np.ndarray]:
-        """The `starlight/images` and `starlight/amounts` that a perfect model would give; a ghost is not in it."""
+        """The `starlight/images` and `starlight/amounts` of a perfect model, which knows of no ghost."""
         scene = self._scene
         images = []
         amounts = []

@@ -1,4 +1,4 @@
-"""What the scene says is amiss: starlight that passes for sky, a model that the data contradict, the geometry."""
+"""What the scene says is amiss: starlight that passes for sky, a model's wrong images, the geometry."""
 
 from collections.abc import Iterator
 
@@ -19,7 +19,7 @@ from hcil_sim.core.significance import TO_EXTEND, threshold
 _PLAUSIBLE_AMOUNTS = (1 / 3, 3.0)
 """Of a declared image. A model that is further off has the wrong unit, or the wrong shape."""
 _MOST_PLACES = 0.9
-"""Starlight is named if it widens the errors beyond this quantile of the hole. It is brightest near the star."""
+"""The quantile of the hole by which starlight is judged. It is brightest near the star."""
 
 
 def unexplained_starlight(detection: Detection, broadband: bool) -> Iterator[str]:

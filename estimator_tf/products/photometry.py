@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from estimator_tf.products.detection.background import Background, choose_background, level_only
+from estimator_tf.products.detection.background import Background, choose_background, level_only, wing_functions
 from estimator_tf.products.detection.images import Images
 from estimator_tf.products.detection.noise import Noise
 from estimator_tf.products.detection.scene import Scene
@@ -93,9 +93,11 @@ def _through(record: Record, passband: np.ndarray, scene: Scene) -> Scene:
         defects = np.flatnonzero(visit.usable & ~scene.images.visits[0].usable)
         images = images.with_visits([visit.without(list(defects))])
     background = level_only(images)
-    rest = images.values - fit_sources(images, scene.template, background, scene.sources).image
+    sources = fit_sources(images, scene.template, background, scene.sources)
+    rest = images.values - sources.image
     if scene.background.parts:
-        background = choose_background(images, background, rest, scene.scale)
+        wings = wing_functions(images, scene.template, sources.places, sources.fluxes)
+        background = choose_background(images, background, rest, scene.scale, wings)
     images = images.with_starlight(scene.template, rest, background.functions)
     return scene._replace(images=images, background=background.under(images))
 

@@ -36,15 +36,15 @@ def check_starlight(
     images = np.atleast_2d(given.get(IMAGES, np.zeros((0, pixels))))
     if images.shape[1:] != (pixels,) or len(images) > _MOST_IMAGES:
         raise InputError(
-            f"{source}'{IMAGES}' has shape {given[IMAGES].shape}. Give up to {_MOST_IMAGES} rows, each an image "
-            f"of the {pixels} pixels."
+            f"{source}'{IMAGES}' has shape {given[IMAGES].shape}. Give up to {_MOST_IMAGES} rows, each an "
+            f"image of the {pixels} pixels."
         )
     amounts = given.get(AMOUNTS, np.ones((frames, len(images))))
     amounts = amounts[:, None] if amounts.ndim == 1 else amounts
     if amounts.shape != (frames, len(images)):
         raise InputError(
-            f"{source}'{AMOUNTS}' has shape {given[AMOUNTS].shape}. Give a row for each of the {frames} frames, "
-            f"and a column for each of the {len(images)} image(s)."
+            f"{source}'{AMOUNTS}' has shape {given[AMOUNTS].shape}. Give a row for each of the {frames} "
+            f"frames, and a column for each of the {len(images)} image(s)."
         )
     modes = given.get(MODES, np.zeros((bands, pixels, 0), np.complex64))
     return StarlightModel(

@@ -329,9 +329,9 @@ def test_a_model_of_the_starlight_is_brought_into_the_historys_order(data):
     flags = ["--pixel-order", "column", "--starlight-images", "stack.npy", "--starlight-images", "vector.npy"]
     flags += ["--starlight-amounts", "amounts.csv", "--starlight-modes", "modes.npy"]
     assert "a column for each of the 3 image" in run_import(*flags, fails=True)
-    assert not Path("history.h5").exists()
+    assert not Path("out.h5").exists()
     run_import(*flags, "--starlight-amounts", 2)
-    stored = read("history.h5")
+    stored = read("out.h5")
     assert stored["format_version"] == 4
     np.testing.assert_allclose(stored["starlight/images"], light)
     np.testing.assert_allclose(stored["starlight/amounts"], np.c_[amounts, np.full(FRAMES, 2)])

@@ -143,7 +143,7 @@ def test_scenarios_round_trip_and_the_shipped_ones_load(tmp_path):
     (tmp_path / "a.toml").write_text(to_toml(scenario), encoding="utf-16")
     assert load_scenario(tmp_path / "a.toml") == scenario
     shipped = {load_scenario(path) for path in (Path(__file__).parents[2] / "data").glob("*.toml")}
-    assert len(shipped - {Scenario()}) == 5
+    assert len(shipped - {Scenario()}) == 6
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,10 @@ from estimator_tf.low_rank.inference.weights import pixel_weights
 from estimator_tf.low_rank.model.measured import Measured
 from estimator_tf.low_rank.model.state import Progress, State
 from estimator_tf.low_rank.terms.term import Problem
+from hcil_sim.core.scales import ratio
 
+_SWING = 0.6
+"""Of the last move. A swing that undoes less dies away by itself in a few rounds."""
 _COOLING = 3.0
 """Of the temperature in a round, which is about how fast the errors' squares fall."""
 
@@ -39,9 +42,10 @@ def iterate(problem: Problem, at: Measured) -> Measured:
     step = moving_step(now)
     earlier = None if step.target.spread is now.state.spread else now.state.spread
     second = take(now.at, step, partial(problem.passes.measure, earlier=earlier), before.length)
-    progress = judged(problem, second.at.state, posterior, in_use)._replace(
+    progress = judged(problem, second.at.state, posterior, in_use)
+    progress = progress._replace(
         stalled=not (first.length or second.length),
-        length=_next_length(second, now.drift.curvature),
+        length=min(_next_length(second, now.drift.curvature), _against_a_swing(before, progress)),
         taken=second.length or 1.0,
     )
     state = with_excursions(problem, second.at)
@@ -69,6 +73,17 @@ def _next_length(taken: Taken, curvature: float) -> float:
         return 1.0
     best = taken.length * promise / (2 * (promise - taken.fall))
     return float(np.clip(best, taken.length / 2, 1))
+
+
+def _against_a_swing(before: Progress, after: Progress) -> float:
+    """The length that ends a swing in which each round undoes the last; 1 if there is none.
+
+    The priors are learned anew in each round, so no bound on the objective can show such a swing.
+    """
+    undone = -ratio(after.moves @ before.moves, before.moves @ before.moves)
+    if undone < _SWING or not before.steady_rounds:
+        return 1.0
+    return float(before.taken / (1 + min(undone, 1)))
 
 
 def _ended(problem: Problem, at: Measured, progress: Progress) -> Measured:

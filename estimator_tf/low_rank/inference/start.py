@@ -32,7 +32,10 @@ def first_state(problem: Problem) -> State:
         excluded=observation.excluded,
         products=Products(),
         progress=Progress(
-            estimate=survey.level, converged=np.zeros(pixels, bool), temperature=_first_temperature(observation)
+            estimate=survey.level,
+            moves=np.zeros(pixels),
+            converged=np.zeros(pixels, bool),
+            temperature=_first_temperature(observation),
         ),
     )
     for term in problem.terms:

@@ -42,6 +42,7 @@ def judged(
     small = abs(np.median(usable_moves)) < _SETTLED_MEDIAN and most < _SETTLED_MOST
     return last._replace(
         estimate=estimate,
+        moves=np.where(problem.observation.survey.usable, moves, 0),
         converged=np.abs(moves) < SETTLED_PIXEL,
         steady_rounds=steady_rounds,
         near=bool(steady_rounds > 1 and most < SETTLED_PIXEL),

@@ -116,7 +116,7 @@ def _on_block(fixed: tuple[Instrument, Expansions], block: Block, shared: Any, o
 
 
 def _floor_shares(survey: Survey) -> np.ndarray:
-    """(N, V). A brief view's light follows its few counts down to zero, so there the floor is its whole level."""
+    """(N, V). A brief view's light follows its few counts down to zero, so its floor is its whole level."""
     shares = np.clip(ratio(FEW_PHOTONS, survey.levels * survey.exposures), _FLOOR, 1)
     shares[:, survey.exposures.sum(axis=0).argmax()] = _FLOOR
     return np.asarray(shares)

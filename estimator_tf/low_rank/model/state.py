@@ -166,6 +166,8 @@ class Products(NamedTuple):
 class Progress(NamedTuple):
     estimate: np.ndarray
     """(N,) of the incoherent light, by which the next round's change is judged."""
+    moves: np.ndarray
+    """(N,) its last change, in standard errors."""
     converged: np.ndarray
     """(N,) whether the pixel's last change was small."""
     temperature: float = 1.0

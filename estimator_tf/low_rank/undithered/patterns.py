@@ -88,7 +88,7 @@ def _jump(
 
 
 def _learn_amounts(information: np.ndarray, pulls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The (R,) variances of independent amounts, by MacKay's fixed point, and their (R, R) posterior covariance.
+    """The (R,) variances of independent amounts, by MacKay's fixed point, and their posterior covariance.
 
     Takes the (R, R) information in one draw, and the (m, R) weighted data of m draws.
     """

@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 
 from estimator_tf.covariance import likeliest_variance, times
 from estimator_tf.products.detection.images import Images
+from estimator_tf.products.detection.template import Template
 from estimator_tf.products.detection.visit import Visit
 from hcil_sim.core.scales import floored, ratio
 
@@ -19,6 +20,9 @@ PENALTY = 25.0
 """In χ², for each part and each source: that of a 5σ detection."""
 _RING_STEP, _CLOUD_STEP, _MOST_FUNCTIONS = 0.5, 1.4, 250
 """In λ/D. A ring may be as thin as the PSF, but clouds are wider, or they would be planets."""
+_WING_STEP = 0.25
+"""Of the PSF's width: four to each of its rings."""
+_WING_SNR = 3.0
 _AXIS_RATIOS, _ANGLES = (0.9, 0.8, 0.68, 0.55, 0.42, 0.3), 12
 _LEVEL_RANGE = 1e4
 """The level's prior, over a pixel's error: flat, but for keeping it finite where rolls cannot see it."""
@@ -96,14 +100,18 @@ def freed(visit: Visit, shapes: np.ndarray) -> np.ndarray:
     return np.asarray(sizes[:, None] * shapes)
 
 
-def choose_background(images: Images, background: Background, values: np.ndarray, scale: float) -> Background:
+def choose_background(
+    images: Images, background: Background, values: np.ndarray, scale: float, wings: np.ndarray
+) -> Background:
     """Add parts to a level while each raises the evidence by more than its penalty.
 
-    The errors are `scale` times the stated.
+    The errors are `scale` times the stated. `wings` are the sources' `wing_functions`.
     """
     places = images.on_sky / images.resolution
     parts = {"a slope": _slopes(places), "clouds": _clouds(places)}
     parts["a ring"] = _ring(places, *_likeliest_ring(images, places, background.weigh(values)))
+    if len(wings):
+        parts["the rings of a bright source"] = wings
     while parts:
         trials = {name: _evidence(background, functions, values / scale) for name, functions in parts.items()}
         name = max(trials, key=lambda each: trials[each][0])
@@ -118,6 +126,22 @@ def _evidence(background: Background, functions: np.ndarray, values: np.ndarray)
     """Twice the log of the largest evidence for more functions, and their variance there."""
     weighted = background.weigh(functions)
     return likeliest_variance(weighted @ functions.T, weighted @ values)
+
+
+def wing_functions(images: Images, template: Template, places: np.ndarray, fluxes: np.ndarray) -> np.ndarray:
+    """(k, N V) any round profile about each source, as far out as the template's error could pass the noise."""
+    noise = 1 / np.sqrt(floored(np.median(images.diagonal[images.usable])))
+    step = _WING_STEP * template.width
+    functions = []
+    for place, flux in zip(places, fluxes):
+        distances = np.abs(np.nan_to_num(images.on_sky, nan=np.inf) - place)
+        knots = np.arange(template.width, distances[np.isfinite(distances)].max(), step)
+        sizes = flux * template.wings(knots)
+        # A ring of many pixels shows a small part of one pixel's noise.
+        shown = sizes * np.sqrt(2 * np.pi * knots * step) > _WING_SNR * noise
+        profiles = np.exp(-(((distances - knots[shown, None]) / step) ** 2) / 1.3)
+        functions.extend(sizes[shown, None] * profiles)
+    return np.reshape(functions[:_MOST_FUNCTIONS], (-1, len(images.values)))
 
 
 def _slopes(places: np.ndarray) -> np.ndarray:

@@ -5,8 +5,8 @@ from scipy import sparse
 
 _WIDTH = 0.75
 """Of the PSF's. A sum of such blobs is correlated over √2 times their width, as speckles are over the PSF's."""
-_SPACING = 0.8
-"""Of a blob's width. Their variance is then even to a tenth."""
+_SPACING = 0.62
+"""Of a blob's width. That is half a λ/D, which the finest speckles need."""
 _MOST_BLOBS = 1200
 _MOST_VALUES = 2**25
 """Of the blobs' images in all views."""

@@ -3,7 +3,6 @@
 A flux is the planet's peak intensity above the background, in photons per pixel per frame.
 """
 
-from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -85,7 +84,7 @@ def detect(result: Record, fwhm: float | None = None) -> Detection:
         starlight = instrument + images.starlight(search.background.weigh(rest))
         image, sigma = _derotated(search, firm, diffuse, starlight)
     return Detection(
-        snr=search.flux(images.values - diffuse - instrument) / search.error / search.scale,
+        snr=(search.snr(rest) + search.flux(firm.image) / search.error) / search.scale,
         flux_error=search.scale * search.error,
         background=float(np.median(diffuse[on_sky])) if on_sky.any() else 0.0,
         candidates=_candidates(search, scene),
@@ -111,17 +110,14 @@ def _origin_of_errors(search: Search, measured: bool) -> str:
     return "the estimate's σ"
 
 
-def _settled(empty: Search) -> Search:
+def _settled(search: Search) -> Search:
     """A bright planet passes for clouds and a ring for planets, so either gets its turn to go first."""
-    best = copy(empty)
-    best.extract(FIRM_SNR, SOURCES_AT_ONCE)
-    took_some = bool(len(best.sources.places))
-    best.refine()
-    if took_some and (best.background.parts or len(best.sources.places) > 1):
-        background_first = copy(empty)
-        background_first.refine()
-        best = min(best, background_first, key=lambda model: model.cost)
-    return best
+    search.extract(FIRM_SNR, SOURCES_AT_ONCE)
+    took_some = bool(len(search.sources.places))
+    search.refine()
+    if took_some and (search.background.parts or len(search.sources.places) > 1):
+        return min(search, search.with_background_first(), key=lambda model: model.cost)
+    return search
 
 
 def _as_wide_as_the_brightest(search: Search, guessed: bool) -> Template | None:

@@ -53,7 +53,7 @@ class Shares(NamedTuple):
     unexplained: np.ndarray
     """By those of which only the map tells."""
     speckles: np.ndarray
-    """With those that the fit expects."""
+    """With those that the fit expects, and were they all as sharp as a source. It can pass 1."""
 
 
 def speckle_shares(scene: Scene, places: np.ndarray) -> Shares:
@@ -66,10 +66,14 @@ def speckle_shares(scene: Scene, places: np.ndarray) -> Shares:
     beside_none = images.summed(lambda noise, own: noise.alone.power(own), shapes)
     sources = shapes.toarray()
     filters = scene.background.weigh(sources)
-    whole = np.where(beside_any > _SEPARATED * beside_none, np.inf, np.sum(filters * sources, axis=1))
+    whole = np.sum(filters * sources, axis=1)
     unexplained = images.summed(Noise.unexplained_variance, filters)
-    speckles = unexplained + images.summed(Noise.chromatic_variance, filters)
-    return Shares._make(np.clip(ratio(part, whole), 0, 1) for part in (unexplained, speckles))
+    # The filter shuns the usual speckle by its shape. One that is as sharp as a source passes whole.
+    plain_filters = ratio(sources * whole[:, None], np.sum(sources**2 * images.usable, axis=1, keepdims=True))
+    speckles = images.summed(Noise.unexplained_variance, plain_filters)
+    speckles += images.summed(Noise.chromatic_variance, filters)
+    unsure = beside_any <= _SEPARATED * beside_none
+    return Shares(unsure * np.minimum(ratio(unexplained, whole), 1), unsure * ratio(speckles, whole))
 
 
 def sure_snr(share: float) -> float:
@@ -78,12 +82,13 @@ def sure_snr(share: float) -> float:
     normal = threshold(FIVE_SIGMA)
     if normal * size < 1 - share:  # The normal part's tail is still the longer one.
         return normal
-    return max(float(size * (-np.log(FIVE_SIGMA) - 1) + (1 - share) / (2 * size)), normal)
+    return max(float(size * (-np.log(FIVE_SIGMA) - 1) + max(1 - share, 0) / (2 * size)), normal)
 
 
 def starlight_doubts(scene: Scene, place: complex, snr: float) -> tuple[str, ...]:
     share = float(speckle_shares(scene, np.array([place])).speckles[0])
-    if not share or snr > sure_snr(share):
+    is_firm = np.any(np.abs(scene.sources - place) < scene.template.width / 2)
+    if not share or (is_firm and snr > sure_snr(share)):
         return ()
     return (
         f"It may be a speckle of steady starlight, which here can reach {sure_snr(share):.0f}σ: from "

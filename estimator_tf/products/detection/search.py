@@ -1,8 +1,16 @@
 """Growing a model of the scene: sources, a background, the instrument's light, and pixels that fit none."""
 
+from copy import copy
+
 import numpy as np
 
-from estimator_tf.products.detection.background import PENALTY, Background, choose_background, level_only
+from estimator_tf.products.detection.background import (
+    PENALTY,
+    Background,
+    choose_background,
+    level_only,
+    wing_functions,
+)
 from estimator_tf.products.detection.ghosts import Ghost, likeliest_ghost, significance
 from estimator_tf.products.detection.images import Images
 from estimator_tf.products.detection.scene import NOTABLE_SHARE, Scene, speckle_shares, sure_snr
@@ -17,7 +25,7 @@ _MOST_SOURCES = 12
 _MOST_DEFECTS = 0.05
 _TRUSTED_SCATTER = 1.25
 _SHARPER = 9.0
-"""In χ²: by this much one pixel, or a ghost, must beat a source. Noise does that to one planet in a thousand."""
+"""In χ²: by this much one pixel, or a ghost, must beat a source. Noise does that to one planet in 1000."""
 _REFINEMENTS = 6
 SOURCES_AT_ONCE = 3
 
@@ -93,14 +101,12 @@ class Search:
         limit = max(_TRUSTED_SCATTER, 1 + 3 / np.sqrt(2 * independent))
         self.scale = 1.0 if measured and scatter < limit else scatter
 
-    def learn_starlight(self, chosen: slice | np.ndarray = slice(None)) -> None:
-        """From what those sources leave. Where their wings may be wrong, that counts as no more than noise."""
+    def learn_starlight(self) -> None:
+        """From what the sources leave. Where their wings may be wrong, that counts as no more than noise."""
         images = self.images
-        places = self.sources.places[chosen]
-        fluxes = self.sources.fluxes[chosen]
-        rest = images.values - sum(flux * images.source(self.template, at) for flux, at in zip(fluxes, places))
-        distances = np.abs(np.nan_to_num(images.on_sky, nan=np.inf) - places[:, None])
-        wings = np.max(np.abs(fluxes[:, None]) * self.template.wings(distances), axis=0, initial=0)
+        rest = self.rest
+        distances = np.abs(np.nan_to_num(images.on_sky, nan=np.inf) - self.sources.places[:, None])
+        wings = np.max(np.abs(self.sources.fluxes[:, None]) * self.template.wings(distances), axis=0, initial=0)
         photons = np.concatenate([visit.noise.photons.diagonal for visit in images.visits])
         extended = sum(self.background.light(rest))
         values = extended + (rest - extended) / np.sqrt(1 + photons * wings**2)
@@ -192,36 +198,58 @@ class Search:
         return True
 
     def weigh_sources_as_speckles(self) -> None:
-        """Where the map holds steady speckles that no view tells from sources, the sources may be its brightest.
+        """Where the map holds steady speckles that no view tells from sources, those may be its brightest.
 
-        So they join those from which the starlight is learned. Strongest first, each is left out again if it
-        stands clear of what all the others imply.
+        So they join the starlight. Strongest first, each is a source again if it stands clear of what all the
+        others imply.
         """
-        shares = speckle_shares(self.scene, self.sources.places).unexplained
+        sources = self.sources
+        shares = speckle_shares(self.scene, sources.places).unexplained
         shown = any(visit.noise.starlight.variances[Kind.UNEXPLAINED].any() for visit in self.images.visits)
         if not np.any(shares > (0 if shown else NOTABLE_SHARE)):
             return
-        strongest_first = np.argsort(-self.sources.fluxes / self.sources.errors[0])
-        for count, index in enumerate(strongest_first):
-            self.learn_starlight(strongest_first[: count + 1])
-            share = speckle_shares(self.scene, self.sources.places[[index]]).speckles[0]
-            if self.sources.fluxes[index] < sure_snr(share) * self.sources.errors[0, index]:
-                break
-        self.keep(self.sources.places, FIRM_SNR)
+        sure = np.zeros(0, complex)
+        for place in sources.places[np.argsort(-sources.fluxes / sources.errors[0])]:
+            self.start(self.background, np.append(sure, place))
+            self.learn_starlight()
+            share = speckle_shares(self.scene, self.sources.places[-1:]).speckles[0]
+            if self.sources.fluxes[-1] < sure_snr(share) * self.sources.errors[0, -1]:
+                self.start(self.background, sure)
+                self._choose_background()
+                self.learn_starlight()
+                return
+            sure = self.sources.places
+
+    def _choose_background(self) -> None:
+        level = self._with_ghosts(level_only(self.images), self.ghosts)
+        wings = wing_functions(self.images, self.template, self.sources.places, self.sources.fluxes)
+        background = choose_background(self.images, level, self.rest, self._smooth_scale, wings)
+        self.start(background, self.sources.places)
 
     def _outline(self) -> tuple[object, ...]:
         return self.background.parts, len(self.sources.places), len(self.ghosts), self.defects
 
-    def refine(self) -> None:
-        """Choose the background, the sources and the starlight in turn, each under the others, until they agree.
+    def with_background_first(self) -> "Search":
+        """The model that grows if extended light is fitted before any source; this one if it is the same."""
+        other = copy(self)
+        other.start(self._with_ghosts(level_only(self.images), self.ghosts), np.zeros(0, complex))
+        for _ in range(2):
+            other._choose_background()
+            other.keep(other.sources.places, FIRM_SNR)
+            other.extract(FIRM_SNR, max(len(self.sources.places) - len(other.sources.places), 1))
+        if other._outline() == self._outline() and other.cost > self.cost - _SHARPER:
+            return self
+        other.refine()
+        return other
 
-        Sources come a few at a time, so that they do not take up speckles before the starlight has had its turn.
+    def refine(self) -> None:
+        """Choose the background, the sources and the starlight in turn, until they agree.
+
+        Sources come a few at a time, so that they take up few speckles before the starlight has its turn.
         """
         learned_at = None
         for _ in range(_REFINEMENTS):
-            level = self._with_ghosts(level_only(self.images), self.ghosts)
-            background = choose_background(self.images, level, self.rest, self._smooth_scale)
-            self.start(background, self.sources.places)
+            self._choose_background()
             self.keep(self.sources.places, FIRM_SNR)
             if learned_at is not None or not len(self.sources.places):
                 self.extract(FIRM_SNR, SOURCES_AT_ONCE)

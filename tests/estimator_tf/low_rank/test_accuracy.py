@@ -6,6 +6,7 @@ import pytest
 import estimator_tf
 from estimator_tf.compute.checkpoints import Checkpoints
 from estimator_tf.low_rank.field import drift
+from estimator_tf.products.detection.starlight import Kind
 from synthetic import PIXELS, estimate, hcil_estimate, median_error, observe, oracle_error, slow
 
 
@@ -138,13 +139,13 @@ def test_light_shaped_like_the_drifts_steps_is_marked_down_and_counted():
     steps = np.trace(data["prior/drift_covariance"], axis1=1, axis2=2)
     pattern = steps / steps.mean() - 1
     added = np.random.default_rng(0).poisson(0.012 * (pattern + 1), data["counts"].shape)
-    shared = [
-        np.linalg.norm(result.views.errors[:, 0] @ pattern)
-        / np.sqrt(len(result.views.errors))
-        / (pattern @ pattern)
-        for result in map(estimator_tf.fit, (data, data | {"counts": data["counts"] + added}))
-    ]
-    assert 3 * shared[0] < shared[1] < 0.02
+    plain, lit = map(estimator_tf.fit, (data, data | {"counts": data["counts"] + added}))
+    in_view, in_map = (
+        each @ pattern / (pattern @ pattern)
+        for each in (lit.views.incoherent[0] - plain.views.incoherent[0], lit.incoherent - plain.incoherent)
+    )
+    assert in_view == pytest.approx(0.012, abs=0.002) and in_map < 0.6 * in_view
+    assert lit._detection.scene.images.visits[0].noise.starlight.variances[Kind.FITTED].any()
 
 
 @pytest.mark.parametrize("light", [1e2, 1e4])

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy.fft import idct
 
 import estimator_tf
 from estimator_tf.low_rank.numerics.spectra import learn_spectra
 from estimator_tf.low_rank.numerics.timeline import Timeline
+from estimator_tf.low_rank.numerics.walks import stiffness
 from estimator_tf.low_rank.undithered.means import Departures
 from estimator_tf.low_rank.undithered.patterns import mode_beats, principal_components
 from estimator_tf.products.places import pixel_places
@@ -108,17 +110,18 @@ def test_the_modes_own_light_is_that_of_their_motion_and_their_jump():
     np.testing.assert_allclose(found.squares, squares, rtol=0.15, atol=0.003)
 
 
-@pytest.mark.parametrize("smooth, white", [(0, 0), (0, 0.5), (1e-6, 0), (1e-6, 0.5)])
+@pytest.mark.parametrize("smooth, white", [(0, 0), (0, 0.5), (1e-4, 0), (1e-4, 0.5)])
 def test_smooth_and_white_parts_are_found_where_they_are_and_only_there(smooth, white):
     generator, frames, count = np.random.default_rng(0), 1500, 12
     normals = generator.standard_normal((4, frames, count))
     series = np.cumsum(0.01 * normals[0], axis=0) + np.sqrt(white) * normals[1] + normals[2]
-    rates = np.cumsum(np.sqrt(smooth) * normals[3], axis=0)
-    series += np.cumsum(rates - np.linspace(0, 1, frames)[:, None] * rates[-1], axis=0)
+    series += idct(
+        np.sqrt(smooth) * normals[3] / np.r_[np.inf, stiffness(frames)][:, None], axis=0, norm="ortho"
+    )
     table = Timeline(np.ones(frames - 1), np.zeros(frames, bool)).spectrum(series, 0 * series, np.ones(frames))
     found = learn_spectra(table.values, table.omega, table.weights, np.ones(count), np.full(count, 1e-4))
     assert found.white.mean() == pytest.approx(white, rel=0.1)
-    assert np.median(found.smooth) == pytest.approx(smooth, rel=0.6)
+    assert np.median(found.smooth) == pytest.approx(smooth, rel=0.3)
 
 
 @pytest.mark.parametrize("declared", [True, slow(False)])

@@ -157,7 +157,7 @@ def test_a_models_image_takes_its_speckles_out_and_a_wrong_one_does_no_harm():
     assert trusted(declared) == [pytest.approx(PLANET[0], abs=0.2)]
     assert error_at_planet(declared) < error_at_planet(hidden) / 2
     assert not list(contradicted_images(declared._detection))
-    assert np.std((declared.image()[MASK] - PLANET[1] * airy(PLACES - PLANET[0]))) < 1.2 * NOISE
+    assert np.std(declared.image()[MASK] - PLANET[1] * airy(PLACES - PLANET[0])) < 1.2 * NOISE
 
     wrong = observed([0], declared=light)
     assert "contradict image 0" in next(contradicted_images(wrong._detection))
