@@ -23,7 +23,13 @@ from estimator_tf.inputs.samples import pixel_blocks
 from estimator_tf.low_rank.data.observation import Observation
 from estimator_tf.low_rank.estimate import JointEstimate, estimate_jointly
 from estimator_tf.low_rank.undithered.estimate import UnditheredEstimate, estimate_undithered
-from estimator_tf.low_rank.undithered.probes import FEWEST_JOINT_FRAMES, fit_probes, is_probed, rests_on_views
+from estimator_tf.low_rank.undithered.probes import (
+    FEWEST_JOINT_FRAMES,
+    fit_probes,
+    is_probed,
+    rests_on_views,
+    without_probes,
+)
 from estimator_tf.methods import METHODS, require_modelled
 from estimator_tf.pixelwise.solve import solve_block
 from estimator_tf.products.detection.matched_filter import Detection, detect
@@ -39,6 +45,10 @@ from hcil_sim.core.output import create_hdf5, require_space
 from hcil_sim.core.prior import Prior
 
 Pieces = Iterator[tuple[slice, Bundle]]
+_TOO_FEW_PROBES = (
+    "Left out the {} probed frames of the reference star: without a dither on the target, their fit needs {}. "
+    "Only rolls can then tell a planet from a speckle."
+)
 _FEWEST_TARGET_FRAMES = 20
 """Beside a reference star. With fewer, the true errors pass the stated ones by a third and more."""
 
@@ -178,7 +188,13 @@ def _jointly(history: History, settings: Settings, writer: ResultWriter, checkpo
     fit = partial(_fit, scheduler=settings.scheduler, checkpoints=checkpoints)
     outcome = None
     if rests_on_views(observation):
-        probes = fit_probes(observation, span.result(), fit) if is_probed(observation) else None
+        probes = None
+        reference_frames = int(observation.on_reference.sum())
+        if is_probed(observation) and reference_frames >= FEWEST_JOINT_FRAMES:
+            probes = fit_probes(observation, span.result(), fit)
+        elif is_probed(observation):
+            observation = without_probes(observation)
+            _warn(history, writer, [_TOO_FEW_PROBES.format(reference_frames, FEWEST_JOINT_FRAMES)])
         _store_undithered(estimate_undithered(observation, probes), history, writer, settings.save_field)
     else:
         outcome = _store_joint(fit(observation), history, writer, settings.save_field)

@@ -109,11 +109,8 @@ def error_budget(scene: Scene) -> dict[str, float] | None:
     variance that would be left if pixels shared no error. The rest is split as the filter's output has it.
     """
     images = scene.images
-    if (
-        not images.exact
-        or not any(visit.noise.root.size for visit in images.visits)
-        and not any(images.starlight_in_use)
-    ):
+    shares_errors = any(visit.noise.root.size for visit in images.visits) or any(images.starlight_in_use)
+    if not (images.exact and shares_errors):
         return None
     shapes = images.sources(scene.template, scene.sources[:1] if len(scene.sources) else scene.sampled_places)
     photons = np.minimum(

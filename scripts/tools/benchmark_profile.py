@@ -23,6 +23,7 @@ from estimator_tf.low_rank.model.passes import Passes
 from estimator_tf.low_rank.uncertainty.fast_drift import with_fast_drift
 from estimator_tf.low_rank.uncertainty.field_errors import fitted_light
 from estimator_tf.low_rank.uncertainty.posterior import sky_posterior
+from estimator_tf.products.detection.matched_filter import detect
 from hcil_sim.core.history import History
 from hcil_sim.core.jacobian import find_span
 from tools.tables import markdown
@@ -31,7 +32,7 @@ _PARTS: dict[str, tuple[Callable[..., object], ...]] = {
     "Passes": (Passes.measure,),
     "Schur complements": (pixel_posterior, pixel_step),
     "Drift and phases": (smooth_drift, moving_step),
-    "Errors and verdict": (fitted_light, with_fast_drift, sky_posterior, judge),
+    "Errors and verdict": (fitted_light, with_fast_drift, sky_posterior, detect, judge),
 }
 
 

@@ -27,13 +27,17 @@ def rests_on_views(observation: Observation) -> bool:
     )
     if observation.carriers.views == 1:
         return bool(photons.sum() < 1)  # With less, the counts know the field no better than its prior.
-    if is_probed(observation) and observation.on_reference.sum() < FEWEST_JOINT_FRAMES:
-        return False
     return _is_slight(observation, on_target)
 
 
 def is_probed(observation: Observation) -> bool:
     return bool(observation.on_reference.any()) and not _is_slight(observation, observation.on_reference)
+
+
+def without_probes(observation: Observation) -> Observation:
+    """For probes that are too few to fit."""
+    frames = observation.excluded.frames | observation.on_reference
+    return observation.without(observation.excluded._replace(frames=frames))
 
 
 def _is_slight(observation: Observation, frames: np.ndarray) -> bool:

@@ -124,7 +124,7 @@ def left_in_map(scene: Scene, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
     # Only whole images are taken off. A blob's posterior mean would take the sky's own light with it.
     pull = prior.shapes @ scene.background.weigh(rest)
-    light = (prior.variances[Kind.FITTED] * pull) @ in_map(shares)
+    light = (prior.variances[Kind.FITTED] * pull) @ in_map(less_reference)
     steady = prior.variances[Kind.UNEXPLAINED] + prior.variances[Kind.CHROMATIC]
     variance = steady @ in_map(shares).power(2) + prior.variances[Kind.VARYING] @ in_map(less_reference).power(
         2

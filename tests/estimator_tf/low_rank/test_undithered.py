@@ -40,6 +40,10 @@ def empty_scores(result):
         REFERENCE,
         PROBED | STARLIGHT,
         slow(ROLLS | {"detector__counting_reads": 4}),
+        slow(
+            PROBED
+            | {"detector__dead_pixels": 2, "detector__dropped_frames": 9, "detector__missing_fraction": 0.01}
+        ),
         slow(ROLLS | REFERENCE | {"scene__jitter_glow": 0.1, "schedule__exposure_ratio": 2}),
         slow({"schedule__roll_sweep_deg": 40}),
         slow(PROBED | ROLLS | {"instrument__bandwidth": 0.1, "instrument__wavelength_samples": 3}),
@@ -72,6 +76,14 @@ def test_with_nothing_to_tell_a_planet_from_a_speckle_it_says_so(simulated, tmp_
     assert "No candidates" in hcil_estimate("report", tmp_path / "result.h5", "-o", tmp_path / "report.png")
     slight = estimator_tf.fit(simulated(**OPEN, schedule__roll_deg=1.5))
     assert "little tells a planet from a speckle" in slight.warnings[0]
+
+
+def test_probes_that_are_too_few_to_fit_cost_the_rolls_nothing(simulated):
+    rolled = estimator_tf.fit(simulated(**OPEN, **ROLLS))
+    probed = estimator_tf.fit(simulated(**OPEN, **ROLLS, **PROBED | {"schedule__reference_frames": 5}))
+    assert "Left out the 10 probed frames" in probed.warnings[0]
+    assert probed.photometry(5, 0)[1] == pytest.approx(rolled.photometry(5, 0)[1], rel=0.15)
+    assert len([each for each in probed.candidates() if each.snr > 5]) == 1
 
 
 def test_the_check_asks_for_no_dither_beside_a_reference_star(simulated, tmp_path):
