@@ -11,21 +11,18 @@ from estimator_tf.products.detection.background import (
     level_only,
     wing_functions,
 )
+from estimator_tf.products.detection.defects import SHARPER, lone_pixel
 from estimator_tf.products.detection.ghosts import Ghost, likeliest_ghost, significance
 from estimator_tf.products.detection.images import Images
 from estimator_tf.products.detection.scene import NOTABLE_SHARE, Scene, speckle_shares, sure_snr
 from estimator_tf.products.detection.sources import fit_sources
-from estimator_tf.products.detection.starlight import Kind
 from estimator_tf.products.detection.template import Template
 from hcil_sim.core.scales import clipped_rms, ratio
-from hcil_sim.core.significance import TO_CORRECT, threshold
 
 FIRM_SNR = 4.5
 _MOST_SOURCES = 12
 _MOST_DEFECTS = 0.05
 _TRUSTED_SCATTER = 1.25
-_SHARPER = 9.0
-"""In χ²: by this much one pixel, or a ghost, must beat a source. Noise does that to one planet in 1000."""
 _REFINEMENTS = 6
 SOURCES_AT_ONCE = 3
 
@@ -155,7 +152,7 @@ class Search:
         place = sources.places[index]
         values = self.rest + sources.fluxes[index] * self.images.source(self.template, place)
         misfit, ghost = likeliest_ghost(self.images, self.template, self.background, values, place)
-        if ghost and misfit + _SHARPER < sources.misfit:
+        if ghost and misfit + SHARPER < sources.misfit:
             self.ghosts = (*self.ghosts, ghost)
             self.start(self._with_ghosts(self.background, self.ghosts), np.delete(sources.places, index))
 
@@ -173,25 +170,15 @@ class Search:
             self.ghosts = firm
 
     def _set_defect_aside(self) -> bool:
-        """A pixel that is off alike in all views, and alone. Combined visits have had their search."""
+        """Combined visits have had their search."""
         images = self.images
         visit = images.visits[0]
         if len(images.visits) > 1 or len(self.defects) >= _MOST_DEFECTS * len(visit.pixels):
             return False
-        everywhere = np.ones(len(visit.turns))
-        pulls = self.background.weigh(self.rest).reshape(-1, len(everywhere)) @ everywhere
-        precisions = np.sqrt(visit.noise.in_all_views) / self.scale
-        scores = ratio(pulls, precisions * self.scale**2)
-        pixel = int(np.abs(scores).argmax())
-        seen_at = visit.pixels[pixel] / visit.turns[visit.target]
-        near = np.abs(images.grid - seen_at[:, None]).min(axis=0) < self.template.width
-        rivals = np.nan_to_num(np.abs(self.snr(self.rest)) * np.sqrt(self._inflation) / self.scale)
-        distances = np.abs(self.sources.places - seen_at[:, None]).min(axis=0)
-        wings = np.abs(self.sources.fluxes) @ self.template.wings(distances)
-        size = (abs(scores[pixel]) - wings * precisions[pixel]) / max(clipped_rms(scores[visit.usable]), 1)
-        if size < threshold(TO_CORRECT, 2 * len(scores)):
-            return False
-        if scores[pixel] ** 2 < rivals[near].max(initial=0) ** 2 + _SHARPER:
+        weighted = self.background.weigh(self.rest)
+        formal_snr = self._shapes @ weighted / np.sqrt(self._information)
+        pixel = lone_pixel(images, self.template, self.sources, weighted, formal_snr, self.scale)
+        if pixel is None:
             return False
         self.defects = (*self.defects, pixel)
         self._under(images.with_visits([visit.without([pixel])]))
@@ -204,9 +191,10 @@ class Search:
         others imply.
         """
         sources = self.sources
-        shares = speckle_shares(self.scene, sources.places).unexplained
-        shown = any(visit.noise.starlight.variances[Kind.UNEXPLAINED].any() for visit in self.images.visits)
-        if not np.any(shares > (0 if shown else NOTABLE_SHARE)):
+        if not (len(sources.places) and any(self.images.starlight_in_use)):
+            return
+        places = np.append(sources.places, self.scene.sampled_places)
+        if speckle_shares(self.scene, places).unexplained.max() < NOTABLE_SHARE:
             return
         sure = np.zeros(0, complex)
         for place in sources.places[np.argsort(-sources.fluxes / sources.errors[0])]:
@@ -237,7 +225,7 @@ class Search:
             other._choose_background()
             other.keep(other.sources.places, FIRM_SNR)
             other.extract(FIRM_SNR, max(len(self.sources.places) - len(other.sources.places), 1))
-        if other._outline() == self._outline() and other.cost > self.cost - _SHARPER:
+        if other._outline() == self._outline() and other.cost > self.cost - SHARPER:
             return self
         other.refine()
         return other

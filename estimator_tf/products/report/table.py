@@ -39,7 +39,9 @@ def describe(result: Record, detection: Detection | None, truth: np.ndarray | No
     if detection.ghosts:
         lines.append(f"{detection.ghosts} point(s) of light stay on the camera, and were taken for ghosts.")
     if detection.defects:
-        lines.append(f"Defects, not planets: {name_pixels(np.sort(detection.defects), result.sky.mask)}.")
+        lines.append(
+            f"Left out as too sharp for a source: {name_pixels(np.sort(detection.defects), result.sky.mask)}."
+        )
     if not detection.candidates:
         return "\n".join([*lines, "No candidates."])
     x, y = f"x ({result.sky.unit})", f"y ({result.sky.unit})"
