@@ -7,7 +7,7 @@ import numpy as np
 from estimator_tf.products.detection.background import PENALTY
 from estimator_tf.products.detection.images import Images
 from estimator_tf.products.detection.scene import Scene
-from estimator_tf.products.detection.search import FIRM_SNR, Search
+from estimator_tf.products.detection.search import FIRM_SNR, SOURCES_AT_ONCE, Search
 
 
 def geometry_faults(scene: Scene) -> Iterator[str]:
@@ -25,15 +25,21 @@ def geometry_faults(scene: Scene) -> Iterator[str]:
     )
     rivals = {(True, False): sign, (False, True): center, (True, True): f"{center}; and with {sign}"}
 
-    def gain(opposite: bool, swapped: bool) -> float:
-        search = Search(Images([visit.mirrored(opposite, swapped)]), scene.template)
-        before, search.scale = search.sources.misfit, scene.scale
-        search.extract(FIRM_SNR)
-        return (before - search.sources.misfit) / scene.scale**2 - PENALTY * len(search.sources.places)
+    def searched(opposite: bool, swapped: bool) -> Search:
+        search = Search(Images([visit.mirrored(opposite, swapped)]), scene.template, ghosts=scene.ghosts)
+        search.scale = scene.scale
+        search.extract(FIRM_SNR, SOURCES_AT_ONCE)
+        if scene.background.parts:
+            search.choose_background()
+            search.keep(search.sources.places, FIRM_SNR)
+        return search
 
-    gains = {rival: gain(*rival) for rival in rivals if not rival[1] or abs(row - column) > 0.5}
-    best = max(gains, key=gains.__getitem__)
-    if gains[best] > 0 and (better := gains[best] - max(gain(False, False), 0)) > PENALTY / 2:
+    searches = {rival: searched(*rival) for rival in rivals if not rival[1] or abs(row - column) > 0.5}
+    best = min(searches, key=lambda rival: searches[rival].cost)
+    if not len(searches[best].sources.places):
+        return
+    better = searched(False, False).cost - searches[best].cost
+    if better > PENALTY / 2:
         yield (
             f"The sources fit better, by {np.sqrt(better):.0f}σ, with {rivals[best]}. Places and fluxes are "
             "then wrong."

@@ -23,6 +23,8 @@ class LightPosterior(NamedTuple):
     """(N,) the part of the first view's own variance that the instrument's calibration makes."""
     missed: float = 0.0
     """The mean starlight that the model lacked, and that was taken out."""
+    glow: np.ndarray | None = None
+    """(N,) the jitter's mean light in the first view, which was taken out, if there is telemetry."""
 
     def plus(self, cause: Cause, *kernels: Kernel) -> "LightPosterior":
         return self._replace(shared=(*self.shared, *((cause, kernel) for kernel in kernels)))

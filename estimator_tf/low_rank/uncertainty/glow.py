@@ -39,7 +39,7 @@ def less_glow(observation: Observation, light: LightPosterior) -> LightPosterior
         on_light = (lever @ jitter.T).astype(np.float32)
         light = light.plus(Cause.INSTRUMENT, Linear(on_light[..., None] * root[:, None]))
         covariance = covariance - lever[:, :, None] * covariance[:, None, channel]
-    return light._replace(mean=light.mean - slopes @ jitter.T)
+    return light._replace(mean=light.mean - slopes @ jitter.T, glow=slopes @ jitter[0])
 
 
 def smooth_glow(

@@ -11,6 +11,9 @@ from estimator_tf.record import Cause, KnownStarlight
 from hcil_sim.core.jacobian import expand
 from hcil_sim.core.scales import ratio
 
+_DISC_OVER_JITTER = 10.0
+"""In variance. A star 13 times as wide as the r.m.s. jitter has it."""
+
 
 def known_starlight(
     observation: Observation, speckles: np.ndarray, images: np.ndarray, amounts: np.ndarray
@@ -27,13 +30,20 @@ def known_starlight(
     )
 
 
+def star_disc(glow: np.ndarray) -> np.ndarray:
+    """The most light that the target's disc may add, from the jitter's (N,) mean. Both are made of tilts."""
+    return _DISC_OVER_JITTER * glow
+
+
 def left_starlight(now: Round, light: LightPosterior) -> KnownStarlight:
     observation = now.problem.observation
     carriers = observation.carriers
     speckles = (observation.survey.levels[:, 0] - light.mean[:, 0]) / carriers.flux[0]
-    unresolved = _unresolved(now)
+    images = _unresolved(now)
+    if light.glow is not None:
+        images = np.vstack([images, star_disc(light.glow / carriers.flux[0])])
     on_target = carriers.target_star.mean(axis=1)[: carriers.views]
-    known = known_starlight(observation, speckles, unresolved, np.outer(on_target, np.ones(len(unresolved))))
+    known = known_starlight(observation, speckles, images, np.outer(on_target, np.ones(len(images))))
     if observation.history.bands == 1:
         return known
     return known._replace(chromatic=_unseen(light) / carriers.flux[0] / observation.history.response)

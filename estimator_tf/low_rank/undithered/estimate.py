@@ -12,7 +12,7 @@ from estimator_tf.low_rank.data.observation import Observation
 from estimator_tf.low_rank.model.light import LightPosterior
 from estimator_tf.low_rank.numerics.linalg import quadratic_forms
 from estimator_tf.low_rank.numerics.pivoting import low_rank_root
-from estimator_tf.low_rank.uncertainty.left_starlight import known_starlight
+from estimator_tf.low_rank.uncertainty.left_starlight import known_starlight, star_disc
 from estimator_tf.low_rank.uncertainty.posterior import sky_posterior
 from estimator_tf.low_rank.undithered.means import Departures, Means, find_residuals, fit_means
 from estimator_tf.low_rank.undithered.patterns import Beats, mode_beats, principal_components
@@ -142,4 +142,5 @@ def _doubted_images(
     if channels:
         slopes = np.linalg.solve(carriers.jitter[-channels:], means.light[:, -channels:].T)
         pairs += zip(slopes, carriers.jitter[views].T)
+        pairs.append((star_disc(carriers.jitter[0] @ slopes / carriers.flux[0]), on_target))
     return np.array([image for image, _ in pairs]), np.array([amounts for _, amounts in pairs]).T

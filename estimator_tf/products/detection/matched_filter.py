@@ -42,8 +42,6 @@ class Detection(NamedTuple):
     """The camera's pixels that stand out alone."""
     extended: tuple[str, ...]
     """What the background holds beside its level."""
-    ghosts: int
-    """How many points of light stay on the camera."""
     image: np.ndarray
     """The sky at roll 0; without rolls, a reference star or declared starlight, the estimate itself."""
     sigma: np.ndarray | None
@@ -92,7 +90,6 @@ def detect(result: Record, fwhm: float | None = None) -> Detection:
         noise=_origin_of_errors(search, measured),
         defects=list(search.defects),
         extended=search.background.parts,
-        ghosts=len(search.ghosts),
         image=image,
         sigma=sigma,
         scene=scene,

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from estimator_tf.products.detection.background import Background, freed
+from estimator_tf.products.detection.ghosts import Ghost
 from estimator_tf.products.detection.images import Images
 from estimator_tf.products.detection.noise import Noise
 from estimator_tf.products.detection.starlight import Kind
@@ -34,6 +35,8 @@ class Scene(NamedTuple):
     background: Background
     sources: np.ndarray
     """The firm ones' places."""
+    ghosts: tuple[Ghost, ...]
+    """The background holds their images."""
     scale: float
     """On the errors."""
 

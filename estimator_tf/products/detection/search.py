@@ -30,16 +30,18 @@ SOURCES_AT_ONCE = 3
 class Search:
     """The scene's model as it grows. Its methods replace its parts, so a shallow copy is a model of its own."""
 
-    def __init__(self, images: Images, template: Template, defects: tuple[int, ...] = ()) -> None:
+    def __init__(
+        self, images: Images, template: Template, defects: tuple[int, ...] = (), ghosts: tuple[Ghost, ...] = ()
+    ) -> None:
         """The images are without those `defects` already."""
         self.template = template
         self.defects = defects
-        self.ghosts: tuple[Ghost, ...] = ()
+        self.ghosts = ghosts
         self.scale = 1.0
         """On the errors. It stays 1 unless they are not `exact`."""
         self._shapes = images.sources(template, images.grid)
         self._weigh(images)
-        self.start(level_only(images), np.zeros(0, complex))
+        self.start(self._with_ghosts(level_only(images), ghosts), np.zeros(0, complex))
 
     def _weigh(self, images: Images) -> None:
         self.images = images
@@ -64,7 +66,7 @@ class Search:
 
     @property
     def scene(self) -> Scene:
-        return Scene(self.images, self.template, self.background, self.sources.places, self.scale)
+        return Scene(self.images, self.template, self.background, self.sources.places, self.ghosts, self.scale)
 
     @property
     def rest(self) -> np.ndarray:
@@ -203,12 +205,12 @@ class Search:
             share = speckle_shares(self.scene, self.sources.places[-1:]).speckles[0]
             if self.sources.fluxes[-1] < sure_snr(share) * self.sources.errors[0, -1]:
                 self.start(self.background, sure)
-                self._choose_background()
+                self.choose_background()
                 self.learn_starlight()
                 return
             sure = self.sources.places
 
-    def _choose_background(self) -> None:
+    def choose_background(self) -> None:
         level = self._with_ghosts(level_only(self.images), self.ghosts)
         wings = wing_functions(self.images, self.template, self.sources.places, self.sources.fluxes)
         background = choose_background(self.images, level, self.rest, self._smooth_scale, wings)
@@ -222,7 +224,7 @@ class Search:
         other = copy(self)
         other.start(self._with_ghosts(level_only(self.images), self.ghosts), np.zeros(0, complex))
         for _ in range(2):
-            other._choose_background()
+            other.choose_background()
             other.keep(other.sources.places, FIRM_SNR)
             other.extract(FIRM_SNR, max(len(self.sources.places) - len(other.sources.places), 1))
         if other._outline() == self._outline() and other.cost > self.cost - SHARPER:
@@ -237,7 +239,7 @@ class Search:
         """
         learned_at = None
         for _ in range(_REFINEMENTS):
-            self._choose_background()
+            self.choose_background()
             self.keep(self.sources.places, FIRM_SNR)
             if learned_at is not None or not len(self.sources.places):
                 self.extract(FIRM_SNR, SOURCES_AT_ONCE)

@@ -36,8 +36,9 @@ def describe(result: Record, detection: Detection | None, truth: np.ndarray | No
     lines += [limits(result, budget)] if (budget := error_budget(detection.scene)) else []
     if detection.extended:
         lines.append(f"Extended light was fitted as {' and '.join(detection.extended)}.")
-    if detection.ghosts:
-        lines.append(f"{detection.ghosts} point(s) of light stay on the camera, and were taken for ghosts.")
+    if detection.scene.ghosts:
+        count = len(detection.scene.ghosts)
+        lines.append(f"{count} point(s) of light stay on the camera, and were taken for the instrument's.")
     if detection.defects:
         lines.append(
             f"Left out as too sharp for a source: {name_pixels(np.sort(detection.defects), result.sky.mask)}."

@@ -1,11 +1,14 @@
 """The instrument's starlight in the scene, on views that are drawn from its model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 from scipy.special import j1, ndtr
 
 from estimator_tf import Result
+from estimator_tf.diagnostics.geometry import geometry_faults
 from estimator_tf.diagnostics.scene_faults import contradicted_images, unexplained_starlight
 from estimator_tf.products.detection.scene import sure_snr
 from estimator_tf.products.detection.starlight import contrasts
@@ -133,6 +136,15 @@ def test_a_ghost_is_no_planet_and_costs_the_planet_nothing(rolls, width):
     result = observed(rolls, starlight=0.8 * airy((PLACES + 4.5 - 2.2j) / width))
     assert trusted(result) == [pytest.approx(PLANET[0], abs=0.2)]
     assert error_at_planet(result) < 1.15 * error_at_planet(observed(rolls))
+    assert not list(geometry_faults(result._detection.scene))
+
+
+def test_ghosts_on_an_empty_sky_do_not_blame_the_rolls_sign_and_a_planet_does():
+    ghosts = sum(0.5 * airy(PLACES - at) for at in (-4.5 + 2.2j, -4 + 4j, 3 - 4j))
+    assert not list(geometry_faults(observed([-12, 12], None, ghosts, planet=(0, 0))._detection.scene))
+    result = observed([-12, 12], None, ghosts)
+    mirrored = replace(result, views=result.views._replace(roll=-result.views.roll))
+    assert "opposite sign" in next(geometry_faults(mirrored._detection.scene))
 
 
 @pytest.mark.parametrize("rolls", [[0], [-12, 12], [0, np.nan]])
