@@ -6,7 +6,7 @@ submodules may change. TensorFlow loads only when a fit needs it.
 
 from estimator_tf import _blas  # noqa: F401
 from estimator_tf.api import combine, completeness, fit, inject, load
-from estimator_tf.record import Candidate
+from estimator_tf.candidate import Candidate
 from estimator_tf.result import Result
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.version import __version__

@@ -83,13 +83,14 @@ def inject(
         psf, fwhm: as in `Result.candidates`.
 
     Returns:
-        A dict of datasets, which `fit` takes.
+        A dict of datasets, which `fit` takes. Its `injected` lists the fakes, and reaches the result.
 
     Example:
         faked = estimator_tf.inject(history, 5.0, -2.0, 0.3, seed=1)
     """
     with history_source(history) as source, History(source) as opened:
-        return inputs_of(opened) | {"counts": counts_with(opened, x, y, flux, seed, psf, fwhm)}
+        counts, fakes = counts_with(opened, x, y, flux, seed, psf, fwhm)
+        return inputs_of(opened) | {"counts": counts, "injected": fakes}
 
 
 def completeness(
@@ -123,11 +124,11 @@ def completeness(
 
 
 def combine(results: Iterable[Result | str | os.PathLike[str]]) -> Result:
-    """Join visits with speckles of their own on the sky, by their covariances.
+    """Join visits with speckles of their own on the sky, by their covariances, and follow what moves.
 
     Args:
-        results: two or more of `low-rank`, or their files. They need one camera's sampling and one unit of
-            flux.
+        results: two or more of `low-rank`, or their files. They need one camera's sampling. Their fluxes are
+            put in the first one's unit, by their `photons_per_contrast` or else their `unit_exposure`.
 
     Returns:
         A result whose pixels are the sky's, with all the methods of any other.

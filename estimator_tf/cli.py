@@ -104,9 +104,16 @@ def check(history: Path, strict: bool) -> None:
 @click.option("-o", "--output", type=_FILE, required=True, metavar="FILE.png|.pdf")
 @click.option("--history", type=_FILE, help="Adds the intensity over time and, if simulated, truth and error.")
 @click.option("--compare", type=_FILE, metavar="RESULT", help="Draw another estimate of the same pixels too.")
+@click.option("--table", type=_FILE, metavar="FILE.csv", help="Also write the candidates, with their tests.")
 @click.option(
-    "--table", type=_FILE, metavar="FILE.csv", help="Also write the candidates, with position errors."
+    "--astrometry", "orbit", type=_FILE, metavar="FILE.csv", help="And the table that orbitize! reads."
 )
+@click.option(
+    "--candidate", "chosen", type=int, multiple=True, help="For that.  [default: all firm, undoubted ones]"
+)
+@click.option("--star-center-error", type=float, default=0.0, metavar="PIXELS", help="Added to its errors.")
+@click.option("--plate-scale-error", type=float, default=0.0, metavar="ARCSEC", help="Per pixel. Likewise.")
+@click.option("--north-error", type=float, default=0.0, metavar="DEGREES", help="Likewise.")
 @_psf_option
 @_width_option
 @force_option
@@ -116,47 +123,61 @@ def report(
     history: Path | None,
     compare: Path | None,
     table: Path | None,
+    orbit: Path | None,
+    chosen: tuple[int, ...],
     psf: str | None,
     fwhm: float | None,
     force: bool,
+    **errors: float,
 ) -> None:
     """Draw the estimate, its S/N map and contrast curve, and list the candidates."""
     paths = [path for path in (result, compare) if path]
-    for target in filter(None, (output, table)):
+    targets = [path for path in (output, table, orbit) if path]
+    for target in targets:
         require_writable(target, force, [*paths, *filter(None, [history]), *_files(psf)])
     if output.suffix.lower() not in (".png", ".pdf"):
         raise InputError(f"{output}: a report is a picture. End its name with .png or .pdf.")
-    if table and table.resolve() == output.resolve():
-        raise InputError(f"{table} is also the picture. Give the table another name.")
-    results = [_read(path, psf, fwhm, needs_mask=bool(table)) for path in paths]
+    if len({target.resolve() for target in targets}) < len(targets):
+        raise InputError("The picture and the tables share a name. Give each table another name.")
+    if not orbit and (chosen or any(errors.values())):
+        raise InputError("--candidate and the errors of the calibration are for --astrometry. Give that too.")
+    results = [_read(path, psf, fwhm, needs_mask=bool(table or orbit)) for path in paths]
     if len({len(each.incoherent) for each in results}) > 1:
         raise InputError(f"{result} and {compare} have different pixels. Compare results of one instrument.")
+    from estimator_tf.products.astrometry import Calibration, astrometry, write_astrometry
+    from estimator_tf.products.report.columns import write_table
     from estimator_tf.products.report.page import make_report
-    from estimator_tf.products.report.table import write_table
 
     page = make_report(results, history, fwhm)
     for warning in page.warnings:
         log.warning(warning)
     with replacing(output) as temporary:
         page.figure.savefig(temporary, format=output.suffix[1:].lower())
-        if table and page.detection:
-            write_table(results[0], page.detection, table)
+        findings = page.findings
+        if orbit and findings:
+            rows = astrometry(
+                results[0], findings.detection, findings.candidates, chosen or None, Calibration(**errors)
+            )
+            write_astrometry(rows, orbit)
+        if table and findings:
+            write_table(findings, table)
     click.echo(page.text)
-    click.echo(f"Wrote {output}{f' and {table}' if table else ''}.")
+    click.echo(f"Wrote {' and '.join(map(str, targets))}.")
 
 
 @main.command()
 @click.argument("result", type=_FILE)
 @click.option("-o", "--output", type=_FILE, required=True, metavar="FILE.fits")
+@click.option("--table", is_flag=True, help="Add the candidates as a table, beside the header's words on them.")
 @_psf_option
 @_width_option
 @force_option
-def export(result: Path, output: Path, psf: str | None, fwhm: float | None, force: bool) -> None:
+def export(result: Path, output: Path, table: bool, psf: str | None, fwhm: float | None, force: bool) -> None:
     """Write the estimate, its σ and its S/N map as FITS images."""
     require_writable(output, force, [result, *_files(psf)])
     from estimator_tf.products.report.export import write_fits
 
-    for warning in write_fits(_read(result, psf, fwhm, needs_mask=True), fwhm, output):
+    for warning in write_fits(_read(result, psf, fwhm, needs_mask=True), fwhm, output, table):
         log.warning(warning)
     click.echo(f"Wrote {output}.")
 

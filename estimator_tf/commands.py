@@ -55,13 +55,13 @@ def inject_command(
     require_writable(output, force, [history, *(locate(psf)[0] if psf else [])])
     with History(history) as opened:
         x, y, flux = planets.T
-        counts = counts_with(opened, x, y, flux, seed, load(psf).values if psf else None, fwhm)
+        counts, fakes = counts_with(opened, x, y, flux, seed, load(psf).values if psf else None, fwhm)
     with h5py.File(history) as source, create_hdf5(output) as file:
         file.attrs.update(source.attrs)
         for name in (name for name in source if name not in ("counts", "ekf", "truth")):
             source.copy(source[name], file, name, expand_soft=True, expand_external=True)
         file["counts"] = counts
-        file.attrs["injected"] = np.vstack([*source.attrs.get("injected", []), *planets])
+        file.attrs["injected"] = fakes
     click.echo(f"Wrote {output}, with {len(planets)} fake planet(s).")
 
 

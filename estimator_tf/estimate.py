@@ -92,6 +92,7 @@ def estimate(source: Path | h5py.File, output: Path | None, settings: Settings) 
                     ]
                 )[:16]
             )
+            _note_dates_and_fakes(history, writer)
             if settings.method == "low-rank":
                 _jointly(history, settings, writer, checkpoints)
             else:
@@ -99,6 +100,18 @@ def estimate(source: Path | h5py.File, output: Path | None, settings: Settings) 
             result = writer.record(with_field=output is None)
     checkpoints.clear()
     return result
+
+
+def _note_dates_and_fakes(history: History, writer: ResultWriter) -> None:
+    conditions = history.conditions
+    if history.dated:
+        on_target = ~conditions.reference
+        dates = conditions.time[on_target]
+        middle = np.average(dates, weights=conditions.exposure[on_target])
+        writer.annotate(mjd=middle, mjd_start=dates[0], mjd_end=dates[-1])
+    if len(history.injected):
+        writer.file["injected"] = history.injected
+        log.info(f"The history holds {len(history.injected)} fake planet(s), and so will the result.")
 
 
 def _warn(history: History, writer: ResultWriter, warnings: list[str]) -> None:

@@ -1,6 +1,5 @@
 """The plain record of an estimate, and its file."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
@@ -12,79 +11,16 @@ import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
+from estimator_tf.epochs import Epochs, read_epochs
 from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.errors import MAX_PIXELS, InputError, require_size
 from hcil_sim.core.hdf5 import CheckedFile, Format
-from hcil_sim.core.scales import ratio
 from hcil_sim.core.sky import Sky, as_psf, read_sky
 from hcil_sim.core.units import unpacked
 
 RESULT = Format("hcil-estimate", 1, "`hcil-estimate run`")
 MOST_UNCONVERGED = 0.02
 """The share of the pixels that may fail to converge without a warning."""
-
-
-class _Found(NamedTuple):
-    row: float
-    column: float
-    flux: float
-    flux_error: float
-    false_alarm_probability: float
-    x: float
-    y: float
-    x_error: float
-    y_error: float
-
-
-class Candidate(_Found):
-    """A point source.
-
-    Attributes:
-        row, column: its place in `Result.image`, in pixels.
-        flux, flux_error: its peak in photons per pixel per frame, over the throughput; and the standard error.
-        snr: their ratio.
-        false_alarm_probability: that Gaussian noise reaches this S/N anywhere in the dark hole.
-        x, y, x_error, y_error: offsets from the star on the sky, in λ/D; in pixels if the sampling is unknown.
-        separation, separation_error: in arcseconds; NaN if the history has no `plate_scale`.
-        position_angle, position_angle_error: in degrees east of north; NaN if the history has none.
-        doubts: a sentence for each reason why it may not be a planet; empty if there is none.
-
-    Example:
-        firm = [(each.x, each.y, each.flux) for each in result.candidates() if each.snr > 5]
-    """
-
-    _arcseconds, _north_up = math.nan, False
-    doubts: tuple[str, ...] = ()
-
-    def on(self, sky: Sky, doubts: tuple[str, ...] = ()) -> Self:
-        """With that sky's plate scale and north, and those doubts."""
-        placed = self._replace()
-        placed.doubts = doubts
-        placed._arcseconds = (sky.plate_scale or math.nan) * (sky.pixels_per_lambda_over_d or 1)
-        placed._north_up = sky.north_up
-        return placed
-
-    @property
-    def snr(self) -> float:
-        return self.flux / self.flux_error
-
-    @property
-    def separation(self) -> float:
-        return math.hypot(self.x, self.y) * self._arcseconds
-
-    @property
-    def separation_error(self) -> float:
-        along = math.hypot(self.x * self.x_error, self.y * self.y_error)
-        return float(ratio(along, math.hypot(self.x, self.y))) * self._arcseconds
-
-    @property
-    def position_angle(self) -> float:
-        return math.degrees(math.atan2(-self.x, self.y)) % 360 if self._north_up else math.nan
-
-    @property
-    def position_angle_error(self) -> float:
-        across = math.hypot(self.y * self.x_error, self.x * self.y_error)
-        return math.degrees(ratio(across, self.x**2 + self.y**2)) if self._north_up else math.nan
 
 
 class Cause(IntEnum):
@@ -166,6 +102,7 @@ class Record:
     views: Views | None = None
     visits: tuple["Record", ...] = ()
     """Those that it combines. Its own pixels are then the sky's."""
+    epochs: Epochs | None = None
 
     @property
     def method(self) -> str:
@@ -177,23 +114,50 @@ class Record:
         return str(self.attributes.get("warnings", "")).splitlines()
 
     @property
+    def injected(self) -> np.ndarray:
+        """(k, 3) x, y and flux of the fake planets that its history held."""
+        return self.datasets.get("injected", np.zeros((0, 3)))
+
+    @property
+    def mjd(self) -> float | None:
+        """The middle of the target's frames, if the history had dates."""
+        return self.attributes.get("mjd")
+
+    @property
+    def photons_per_flux_ratio(self) -> float | None:
+        """The target's unocculted peak. The history's `photons_per_contrast` is that of a star of flux 1."""
+        if self.visits:
+            return self.visits[0].photons_per_flux_ratio
+        photons = self.sky.photons_per_contrast
+        if photons is None or self.views is None:
+            return photons
+        on_target = np.flatnonzero(np.isfinite(self.views.roll))
+        variances = np.nanmedian(self.views.covariance[on_target, on_target], axis=1)
+        return photons * float(np.average(self.views.flux[on_target], weights=1 / variances))
+
+    @property
     def passbands(self) -> np.ndarray:
         """(F, L) the filters through which the target was seen."""
         return self.datasets.get("spectrum/passband", np.ones((1, 1)))
+
+    def filter_index(self, passband: np.ndarray) -> int | None:
+        """Among its `passbands`."""
+        for index, own in enumerate(self.passbands):
+            if own.shape == passband.shape and np.allclose(own, passband, atol=1e-3):
+                return index
+        return None
 
     def through(self, passband: np.ndarray) -> "Record | None":
         """The light in one filter, over the share that it passes; None if it never showed the target."""
         if self.visits:
             visits = tuple(filter(None, (visit.through(passband) for visit in self.visits)))
             return replace(self, visits=visits) if visits else None
-        same = [
-            at
-            for at, own in enumerate(self.passbands)
-            if own.shape == passband.shape and np.allclose(own, passband, atol=1e-3)
-        ]
-        if not same or self.views is None or "spectrum/incoherent" not in self.datasets:
-            return self if same else None
-        light, own, errors = (self.datasets[f"spectrum/{name}"][same[0]] for name in Views._fields[:3])
+        index = self.filter_index(passband)
+        if index is None:
+            return None
+        if self.views is None or "spectrum/incoherent" not in self.datasets:
+            return self
+        light, own, errors = (self.datasets[f"spectrum/{name}"][index] for name in Views._fields[:3])
         seen, views = np.isfinite(light).any(axis=1), self.views
         filtered = views._replace(
             incoherent=light[seen],
@@ -203,7 +167,7 @@ class Record:
             flux=views.flux[seen],
             starlight=views.starlight._replace(amounts=views.starlight.amounts[seen]),
         )
-        return replace(self, views=filtered)
+        return replace(self, views=filtered, epochs=self.epochs if seen.all() else None)
 
     def write(self, group: h5py.Group) -> None:
         group.attrs.update(self.attributes)
@@ -220,7 +184,11 @@ class Record:
 def with_psf(sky: Sky, psf: ArrayLike | None, fwhm: float | None) -> Sky:
     if fwhm is not None and (psf is not None or not 0.5 <= fwhm <= 100):
         raise InputError("Give either a PSF, or a Gaussian's FWHM of 0.5 to 100 pixels.")
-    return sky if psf is None else replace(sky, psf=as_psf(unpacked(psf, "The PSF")[0], "The PSF"))
+    if psf is not None:
+        return replace(sky, psf=as_psf(unpacked(psf, "The PSF")[0], "The PSF"), psf_places=None)
+    if fwhm is not None and sky.psf_places is not None:
+        return replace(sky, psf=None, psf_places=None)
+    return sky
 
 
 def labelled(datasets: Bundle, usable: np.ndarray, hits: np.ndarray) -> Bundle:
@@ -280,6 +248,7 @@ def record_in(file: CheckedFile, with_field: bool, group: str = "") -> Record:
     for name in names:
         require_size(file.stored_shape(group + name), f"{file.path}: '{name}'")
     visits = takewhile(file.__contains__, (f"{group}visits/{index}/" for index in count()))
+    views = _views(file, group, shape[0]) if f"{group}views" in file else None
     return Record(
         file.required(group + "incoherent", shape, finite=False),
         file.optional(group + "sigma", shape, finite=False),
@@ -289,8 +258,9 @@ def record_in(file: CheckedFile, with_field: bool, group: str = "") -> Record:
         read_sky(file, shape[0], group),
         file.attributes(group or "/"),
         {name: file.read(group + name) for name in names},
-        _views(file, group, shape[0]) if f"{group}views" in file else None,
+        views,
         () if group else tuple(record_in(file, False, visit) for visit in visits),
+        read_epochs(file, f"{group}epochs/", len(views.roll), shape[0]) if views else None,
     )
 
 

@@ -1,6 +1,7 @@
 """The public result: a record, with its products as methods."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,14 +10,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from estimator_tf.candidate import Candidate
+from estimator_tf.products import light_curves, surface
+from estimator_tf.products.astrometry import Calibration, astrometry
 from estimator_tf.products.detection.matched_filter import Detection, contrast_curve, detect
-from estimator_tf.products.photometry import Spectrum, forced_photometry, spectrum
+from estimator_tf.products.disk import DiskGeometry, measure_disk
+from estimator_tf.products.photometry import forced_photometry
 from estimator_tf.products.places import as_places
-from estimator_tf.record import Candidate, Record
+from estimator_tf.products.spectra import Filters, Spectrum
+from estimator_tf.products.vetting.battery import vetted
+from estimator_tf.record import Record
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.output import create_hdf5, require_writable
 
 if TYPE_CHECKING:
+    from astropy.table import Table
     from matplotlib.figure import Figure
 
 
@@ -31,6 +39,8 @@ class Result(Record):
         dark_current: (N,) as the history stated it.
         cosmic_rays: how many samples were left out as hits.
         warnings: what casts doubt on the estimate; empty if nothing does.
+        mjd: the middle of the target's frames; None if the history had no dates.
+        injected: (k, 3) x, y and flux of the fake planets that it holds.
         attributes, datasets: those of the result's file, by name.
 
     Example:
@@ -38,7 +48,10 @@ class Result(Record):
     """
 
     def __repr__(self) -> str:
-        return f"<Result of {self.method}: {len(self.incoherent)} pixels, {len(self.warnings)} warning(s)>"
+        fakes = f", {len(self.injected)} fake planet(s)" if len(self.injected) else ""
+        return (
+            f"<Result of {self.method}: {len(self.incoherent)} pixels, {len(self.warnings)} warning(s){fakes}>"
+        )
 
     def image(self) -> np.ndarray:
         """(H, W) the estimate on the sky at roll 0, NaN outside the dark hole.
@@ -50,12 +63,13 @@ class Result(Record):
             image = result.image()
         """
         views = self.views
-        if views is None or not (len(views.roll) > 1 or views.roll.any() or views.starlight.declared.any()):
+        changed = views and (len(views.roll) > 1 or views.roll.any() or views.starlight.declared.any())
+        if not (changed or self.sky.east_right):
             return self._masked().sky.image(self.incoherent)
         return self._detection.sky.image(self._detection.image)
 
     def candidates(self, *, psf: ArrayLike | None = None, fwhm: float | None = None) -> list[Candidate]:
-        """The point sources above 3.5σ, strongest first.
+        """The point sources above 3.5σ, strongest first, each tested against what could mimic it.
 
         Args:
             psf: (h, w) image of a point source on the camera's pixels, in place of the history's.
@@ -64,7 +78,18 @@ class Result(Record):
         Example:
             best = result.candidates()[0]
         """
-        return self._search(psf, fwhm).candidates
+        return list(self._candidates) if psf is None and fwhm is None else vetted(self._search(psf, fwhm))
+
+    def set_aside(self, *, psf: ArrayLike | None = None, fwhm: float | None = None) -> list[str]:
+        """A sentence for each firm peak that is no candidate, such as a ghost: where it is, and why.
+
+        Args:
+            psf, fwhm: as in `candidates`.
+
+        Example:
+            print(*result.set_aside(), sep="\\n")
+        """
+        return self._search(psf, fwhm).set_aside
 
     def contrast_curve(
         self, *, psf: ArrayLike | None = None, fwhm: float | None = None
@@ -75,14 +100,14 @@ class Result(Record):
             psf, fwhm: as in `candidates`.
 
         Returns:
-            (S,) separations in λ/D, or in pixels if the sampling is unknown; and (S,) limits, as contrasts if
-            the history has `photons_per_contrast`, and else in peak photons per pixel per frame.
+            (S,) separations in λ/D, or in pixels if the sampling is unknown; and (S,) limits, as flux ratios
+            over the target if the history has `photons_per_contrast`, and else in peak photons per pixel per frame.
 
         Example:
             separations, limits = result.contrast_curve()
         """
         separations, limits = contrast_curve(self._search(psf, fwhm))
-        return separations, limits / (self.sky.photons_per_contrast or 1)
+        return separations, limits / (self.photons_per_flux_ratio or 1)
 
     def photometry(
         self, x: ArrayLike, y: ArrayLike, *, psf: ArrayLike | None = None, fwhm: float | None = None
@@ -114,12 +139,114 @@ class Result(Record):
 
         Returns:
             `passbands` (F, L), and `flux` and `error` (F,). The fluxes are equal for a planet of the star's
-            colour.
+            colour. Its attribute `covariance` is (F, F).
 
         Example:
             passbands, flux, error = result.spectrum(5.0, 1.0)
         """
-        return spectrum(self, self._search(psf, fwhm).scene, as_places(self.sky, x, y))
+        plain = psf is None and fwhm is None
+        filters = self._filters if plain else Filters(self.matched_to(psf, fwhm), self._search(psf, fwhm).scene)
+        return filters.spectrum(as_places(self.sky, x, y))
+
+    def light_curve(
+        self,
+        x: float,
+        y: float,
+        *,
+        bins: int | None = None,
+        psf: ArrayLike | None = None,
+        fwhm: float | None = None,
+    ) -> light_curves.LightCurve:
+        """A point source's flux in bins of time. It follows a candidate that moves.
+
+        Args:
+            x, y: one offset from the star on the sky, in λ/D.
+            bins: at most so many in each visit. A result keeps 12, or at least 6 of a short run.
+            psf, fwhm: as in `candidates`.
+
+        Returns:
+            Each bin's `time`, as an MJD if the history had dates; its `flux`, `error` and `visit`; and the fluxes'
+            `covariance`.
+
+        Example:
+            curve = result.light_curve(5.0, 1.0)
+        """
+        return light_curves.light_curve(self._search(psf, fwhm).scene, as_places(self.sky, x, y), bins)
+
+    def disk(self, *, psf: ArrayLike | None = None, fwhm: float | None = None) -> DiskGeometry | None:
+        """The ring or the smooth disk about the star that the data show; None if they show none.
+
+        Args:
+            psf, fwhm: as in `candidates`.
+
+        Returns:
+            Its `kind` and `snr`; and its `radius` in λ/D, its `inclination` and `position_angle` in degrees and its
+            `flux`, each with its `_error`. The flux is that of a point source with as much light.
+
+        Example:
+            disk = result.disk()
+        """
+        return measure_disk(self._search(psf, fwhm).scene)
+
+    def surface_brightness(self, x: float, y: float, radius: float) -> tuple[float, float]:
+        """The sky's mean light in a round aperture, without the dark current, and its standard error.
+
+        It holds any source there, and is not corrected for the PSF's blur or the throughput.
+
+        Args:
+            x, y, radius: the aperture's offset from the star on the sky, and its radius, in λ/D.
+
+        Returns:
+            Photons per pixel per frame, in the part that the dark hole saw; NaN if it saw none.
+
+        Example:
+            brightness, error = result.surface_brightness(5.0, 1.0, 1.5)
+        """
+        size = as_places(self.sky, radius, 0).real
+        return surface.in_aperture(self._detection.scene, as_places(self.sky, x, y), size)
+
+    def radial_profile(self, step: float | None = None) -> surface.Profile:
+        """The same in annuli about the star.
+
+        Args:
+            step: their width in λ/D. By default half the PSF's.
+
+        Returns:
+            Each one's `separation`, `brightness` and `error`, and their `covariance`.
+
+        Example:
+            profile = result.radial_profile()
+        """
+        width = None if step is None else as_places(self.sky, step, 0).real
+        return surface.radial_profile(self._detection.scene, width)
+
+    def astrometry(
+        self,
+        candidates: Sequence[int] | None = None,
+        *,
+        star_center_error: float = 0.0,
+        plate_scale_error: float = 0.0,
+        north_error: float = 0.0,
+    ) -> "Table":
+        """The table that orbitize! reads, with a row for each source in each visit that shows it.
+
+        The histories need `mjd`, `position_angle`, `plate_scale` and the star's centre.
+
+        Args:
+            candidates: their numbers, from 1. By default those above 5σ that are not doubted.
+            star_center_error: in pixels. These three standard errors are added to each row's own.
+            plate_scale_error: in arcseconds per pixel.
+            north_error: in degrees.
+
+        Returns:
+            An astropy table of `epoch` (MJD), `object`, `sep` and `sep_err` (mas), `pa` and `pa_err` (degrees),
+            and `seppa_corr`.
+
+        Example:
+            result.astrometry(north_error=0.1).write("orbit.csv")
+        """
+        calibration = Calibration(star_center_error, plate_scale_error, north_error)
+        return astrometry(self, self._detection, self._candidates, candidates, calibration)
 
     def plot(self, *, psf: ArrayLike | None = None, fwhm: float | None = None) -> "Figure":
         """The page of `hcil-estimate report`.
@@ -163,3 +290,11 @@ class Result(Record):
     @cached_property
     def _detection(self) -> Detection:
         return detect(self._masked())
+
+    @cached_property
+    def _candidates(self) -> list[Candidate]:
+        return vetted(self._detection)
+
+    @cached_property
+    def _filters(self) -> Filters:
+        return Filters(self, self._detection.scene)

@@ -16,10 +16,14 @@ def geometry_faults(scene: Scene) -> Iterator[str]:
     if visit.target.sum() < 2:
         return
     row, column = visit.sky.center
-    angle = "--position-angle" if visit.sky.north_up else "--roll"
-    sign = (
-        f"the opposite sign of the roll. Check which way {angle} turns: the angles are the sky's on the camera"
-    )
+    sign = "the opposite sign of the roll. Check which way --roll turns: the angles are the sky's on the camera"
+    if visit.sky.north_up:
+        side = "does not show" if visit.sky.east_right else "shows"
+        sign = (
+            f"the opposite sign of the roll. Either the camera {side} the sky's mirror image (--east-right), or "
+            "--position-angle turns the wrong way. The counts cannot tell which, and the two give other position "
+            "angles, so check a known binary"
+        )
     center = (
         f"the star's centre at ({column:g}, {row:g}), with its axes swapped. --star-center is row, then column"
     )
@@ -31,7 +35,7 @@ def geometry_faults(scene: Scene) -> Iterator[str]:
         search.extract(FIRM_SNR, SOURCES_AT_ONCE)
         if scene.background.parts:
             search.choose_background()
-            search.keep(search.sources.places, FIRM_SNR)
+            search.keep(FIRM_SNR)
         return search
 
     searches = {rival: searched(*rival) for rival in rivals if not rival[1] or abs(row - column) > 0.5}

@@ -14,7 +14,8 @@ from estimator_tf.diagnostics.scene_faults import (
     unexplained_starlight,
 )
 from estimator_tf.inputs.wording import name_pixels
-from estimator_tf.products.detection.matched_filter import DETECTION_SNR, Detection
+from estimator_tf.products.detection.listing import DETECTION_SNR
+from estimator_tf.products.detection.matched_filter import Detection
 from estimator_tf.products.detection.scene import sure_snr
 from estimator_tf.record import MOST_UNCONVERGED, Record
 from hcil_sim.core.console import log

@@ -20,7 +20,7 @@ from hcil_sim.core.console import log
 from hcil_sim.core.errors import InputError, require_dimensions, require_size
 from hcil_sim.core.history_writer import Header, write_history
 from hcil_sim.core.output import require_space
-from hcil_sim.core.sky import Sky, as_psf, check_throughput
+from hcil_sim.core.sky import Sky, as_psf, check_psf_places, check_throughput
 from hcil_sim.core.units import in_our_unit
 
 _RIVALS = {"blocks": "band-blocks", "band-blocks": "blocks"}
@@ -56,7 +56,7 @@ def import_history(options: ImportOptions, output: Path) -> dict[str, np.ndarray
 
     order, walk = PixelOrder(mask, options.pixel_order, pixels), options.actuator_order or options.pixel_order
     datasets = _detector(options, order, "xy" in readings.counts.axes)
-    rows = frame_datasets(options, frames, bands if options.wavelengths else 1)
+    rows, unit_exposure = frame_datasets(options, frames, bands if options.wavelengths else 1)
     rows["counts"] = _photons(options, counts, readings.counts.axes, order, datasets, rows.get("exposure", 1.0))
     masks = [_mirror_mask(options, walk, *each) for each in zip(active, commands, readings.commands)]
     rows["commands"] = _offsets(options, commands, readings.commands, masks)
@@ -72,24 +72,37 @@ def import_history(options: ImportOptions, output: Path) -> dict[str, np.ndarray
     if (mirrors := history_mask(masks, columns, walk)) is not None:
         datasets["actuator_mask"] = mirrors
     datasets |= starlight_datasets(options, order, "xy" in readings.counts.axes, frames, len(found))
-    psf = as_psf(load(options.psf).values, f"--psf {options.psf}") if options.psf else None
-    sky = Sky(
-        mask,
-        options.pixels_per_lambda_over_d,
-        options.star_center,
-        psf,
-        options.photons_per_intensity,
-        plate_scale=options.plate_scale,
-    )
-    if options.throughput:
-        passed = _per_pixel(options.throughput, "--throughput", order, "xy" in readings.counts.axes, gaps=True)
-        sky = replace(
-            sky,
-            throughput=check_throughput(np.broadcast_to(passed, pixels), f"--throughput {options.throughput}"),
-        )
+    sky = _sky(options, order, mask, pixels, "xy" in readings.counts.axes)
+    sky = replace(sky, unit_exposure=unit_exposure)
     write_history(output, Header(datasets, sky), rows)
     rival = _RIVALS.get(options.jacobian_layout or "")
     return {rival: jacobian(rival)} if rival and bands > 1 else {}
+
+
+def _sky(
+    options: ImportOptions, order: PixelOrder, mask: np.ndarray | None, pixels: int, transposed: bool
+) -> Sky:
+    sky = Sky(
+        mask=mask,
+        pixels_per_lambda_over_d=options.pixels_per_lambda_over_d,
+        star_center=options.star_center,
+        photons_per_contrast=options.photons_per_contrast or options.photons_per_intensity,
+        plate_scale=options.plate_scale,
+        east_right=options.east_right,
+    )
+    if options.throughput:
+        passed = np.broadcast_to(
+            _per_pixel(options.throughput, "--throughput", order, transposed, True), pixels
+        )
+        sky = replace(sky, throughput=check_throughput(passed, f"--throughput {options.throughput}"))
+    if options.psf and options.psf_places:
+        images = real(load(options.psf).values, options.psf)
+        places = real(load(options.psf_places).values, options.psf_places)
+        sky = replace(sky, psf=np.array(images, float, ndmin=3), psf_places=np.array(places, float, ndmin=2))
+        check_psf_places(sky, "--psf-places: ")
+    elif options.psf:
+        sky = replace(sky, psf=as_psf(load(options.psf).values, f"--psf {options.psf}"))
+    return sky
 
 
 def _detector(options: ImportOptions, order: PixelOrder, transposed: bool) -> dict[str, Any]:

@@ -36,6 +36,7 @@ _PER_FRAME = "X|SRC|header:KEY"
 )
 @click.option("--pixel-order", type=_ORDERS, default="row", show_default=True, help="MATLAB's is column.")
 @click.option("--photons-per-intensity", type=float, metavar="X", help="Scale counts by X, the Jacobian by √X.")
+@click.option("--photons-per-contrast", type=float, metavar="X", help="Gives flux ratios, and scales no array.")
 @click.option("--read-noise", metavar="X|SRC", help="Electrons r.m.s.")
 @click.option("--quality", metavar="SRC", help="Flags per sample or per pixel; all but 0 mark it missing.")
 @click.option("--dark-subtracted", is_flag=True, help="Add the dark current back to the counts.")
@@ -55,13 +56,14 @@ _PER_FRAME = "X|SRC|header:KEY"
 @click.option("--commands-axes", type=click.Choice(COMMANDS_AXES), help="a actuator, m mirror.")
 @click.option("--jacobian-axes", type=click.Choice(JACOBIAN_AXES), help="c re/im, l wavelength.")
 @click.option("--psf", metavar="SRC", help="Centred off-axis PSF, for the matched filter.")
+@click.option("--psf-places", metavar="SRC", help="x and y in λ/D of each image, if --psf is a stack.")
 @click.option("--pixels-per-lambda-over-d", type=float, metavar="X", help="The camera's sampling.")
 @click.option("--star-center", type=(float, float), metavar="ROW COLUMN", help="Counted from 0.")
 @click.option("--wavelengths", metavar="W1,W2,...|SRC", help="Keep all bands of the Jacobian.")
 @click.option(
     "--index-base", type=click.IntRange(0, 1), help="Of --actuator-mask's indices, if they cannot tell."
 )
-@click.option("--exposure", metavar=_PER_FRAME, help="Each frame's length.")
+@click.option("--exposure", metavar=_PER_FRAME, help="Each frame's length, in seconds.")
 @click.option(
     "--unit-exposure", type=float, metavar="X", help="That the Jacobian refers to.  [default: the median]"
 )
@@ -78,8 +80,10 @@ _PER_FRAME = "X|SRC|header:KEY"
 @click.option("--efficiency", type=float, metavar="X", help="The share of electrons that pass the threshold.")
 @click.option("--flat", metavar="SRC", help="Each pixel's response; 0 or NaN marks it dead.")
 @click.option("--time", metavar=_PER_FRAME, help="When each frame was taken: numbers in any unit, or dates.")
+@click.option("--mjd", metavar=_PER_FRAME, help="In place of --time: each exposure's middle, as MJD or dates.")
 @click.option("--passband", metavar="SRC", help="For each frame, the share of each wavelength that passes.")
 @click.option("--position-angle", metavar=_PER_FRAME, help="Degrees east of north toward which the rows rise.")
+@click.option("--east-right", is_flag=True, help="The camera shows the sky's mirror image.")
 @click.option("--plate-scale", type=float, metavar="X", help="Arcseconds per pixel.")
 @click.option("--throughput", metavar="X|SRC", help="The share of a planet's light that passes, per pixel.")
 @click.option("--threshold", type=float, metavar="X", help="Count a photon where a frame passes X read noises.")

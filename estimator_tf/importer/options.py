@@ -60,10 +60,15 @@ class ImportOptions:
     starlight_images: tuple[str, ...] = ()
     starlight_amounts: tuple[str, ...] = ()
     starlight_modes: str | None = None
+    mjd: str | None = None
+    psf_places: str | None = None
+    photons_per_contrast: float | None = None
+    east_right: bool = False
 
     def __post_init__(self) -> None:
         for name in (
             "photons_per_intensity",
+            "photons_per_contrast",
             "pixels_per_lambda_over_d",
             "unit_exposure",
             "counting_reads",
@@ -87,8 +92,13 @@ class ImportOptions:
             )
         if self.roll is not None and self.position_angle is not None:
             raise InputError("--position-angle is minus --roll. Give only one of them.")
-        if self.unit_exposure and self.exposure is None:
-            raise InputError("--unit-exposure is the unit of --exposure. Give that too.")
+        if self.photons_per_intensity and self.photons_per_contrast:
+            raise InputError(
+                "--photons-per-intensity is for counts in units of contrast, and --photons-per-contrast for "
+                "counts that are photons already. Give only one of them."
+            )
+        if self.psf_places and not self.psf:
+            raise InputError("--psf-places says where the images of --psf were taken. Give that too.")
         for name in ("actuator_mask", "dark_hole_setting"):
             if len(getattr(self, name)) not in (0, 1, len(self.commands)):
                 raise InputError(f"Give {flag(name)} once, or once for each --commands.")
@@ -107,11 +117,12 @@ class ImportOptions:
         single = (self.counts, self.dark_current, self.mask, self.read_noise, self.quality, self.jacobian_scale)
         many = (*self.commands, *self.jacobian, *self.actuator_mask, *self.dark_hole_setting)
         more = (self.wavelengths, self.exposure, self.flux, self.roll, self.reference, self.counts_scale)
-        newer = (self.time, self.position_angle, self.passband, self.flat, self.throughput, self.band_scale)
         starlight = (*self.starlight_images, *self.starlight_amounts, self.starlight_modes)
+        newer = (self.time, self.mjd, self.position_angle, self.passband, self.flat, self.band_scale)
+        of_the_sky = (self.psf, self.psf_places, self.throughput)
         return [
             text
-            for text in (*single, *newer, self.psf, *many, *more, self.saturation, *self.jitter, *starlight)
+            for text in (*single, *newer, *of_the_sky, *many, *more, self.saturation, *self.jitter, *starlight)
             if isinstance(text, str)
         ]
 

@@ -12,9 +12,12 @@ from hcil_sim.core.columns import listed
 from hcil_sim.core.conditions import PER_FRAME, WITH_COLUMNS, check_conditions
 from hcil_sim.core.console import log
 from hcil_sim.core.errors import InputError
-from hcil_sim.core.units import factor, in_our_unit
+from hcil_sim.core.units import factor, in_our_unit, mjd_of
 
 _WITH_COLUMNS = (*WITH_COLUMNS, "starlight_amounts")
+_CLOCKS = ("time", "mjd")
+_DATE_SECONDS = 1e8
+"""The readers give a date as seconds since 1970, which passed this in 1973. No count of days does."""
 _TIMES = ("time", "t", "mjd", "utc", "jd", "date", "timestamp")
 
 
@@ -29,7 +32,9 @@ def per_frame(text: str | np.ndarray, name: str, counts: str, frames: int) -> np
             [value for path in paths for value in read_header(path, unit, text.partition(":")[2])]
         )
     else:
-        values = _from_table(_time_column(text) if name == "time" else number_or_array(text), name, frames)
+        values = _from_table(
+            _time_column(text, name) if name in _CLOCKS else number_or_array(text), name, frames
+        )
     if name == "passband" and values.size != frames and 1 in (values.ndim, *values.shape):
         return np.tile(values.ravel(), (frames, 1))
     values = np.full(frames, values.item()) if values.size == 1 else np.squeeze(values)
@@ -42,9 +47,9 @@ def per_frame(text: str | np.ndarray, name: str, counts: str, frames: int) -> np
     return values.reshape(frames, -1) if columns else values
 
 
-def _time_column(text: str) -> Source:
+def _time_column(text: str, option: str) -> Source:
     """Other options pass over a table's column of times, and this one wants it."""
-    for name in _TIMES:
+    for name in (option, *_TIMES):
         with suppress(InputError):
             if (source := load(f"{text}:{name}")).stored.columns:
                 return source
@@ -63,21 +68,33 @@ def _from_table(source: Source, name: str, frames: int) -> np.ndarray:
         log.info(f"The first column of {source.text} counts the frames, and is passed over.")
         return values[:, 1:]
     if name == "exposure":  # Its unit is also that of --unit-exposure.
-        if columns and columns[0].unit and factor(columns[0].unit, "s", "") is None:
-            raise InputError(
-                f"--exposure {source.text} is in {columns[0].unit!r}, but must be a time. Convert it."
-            )
+        _seconds_per_unit(source)
         return values
     if len(columns) > 1:
         return np.transpose(
             [in_our_unit(v, c.unit, name, f"{flag(name)} {source.text}") for v, c in zip(values.T, columns)]
         )
-    unit = columns[0].unit if columns and name != "time" else None
+    unit = columns[0].unit if columns and name not in _CLOCKS else None
     return in_our_unit(values, unit, name, f"{flag(name)} {source.text}")
 
 
-def frame_datasets(options: ImportOptions, frames: int, bands: int) -> dict[str, np.ndarray]:
-    """Those of the history's per-frame datasets that were given."""
+def _seconds_per_unit(exposures: Source) -> float:
+    """Exposures that state no unit are in seconds."""
+    columns = exposures.stored.columns
+    if not (columns and columns[0].unit):
+        return 1.0
+    seconds = factor(columns[0].unit, "s", "")
+    if seconds is None:
+        raise InputError(
+            f"--exposure {exposures.text} is in {columns[0].unit!r}, but must be a time. Convert it."
+        )
+    return seconds
+
+
+def frame_datasets(
+    options: ImportOptions, frames: int, bands: int
+) -> tuple[dict[str, np.ndarray], float | None]:
+    """Those of the history's per-frame datasets that were given, and the unit exposure in seconds if known."""
     given = {
         name: per_frame(getattr(options, name), name, options.counts, frames)
         for name in PER_FRAME
@@ -91,9 +108,16 @@ def frame_datasets(options: ImportOptions, frames: int, bands: int) -> dict[str,
             ]
         )
         given["jitter"] = telemetry[:, 0] if telemetry.shape[1] == 1 else telemetry
+    if "mjd" in given and (given["mjd"] > _DATE_SECONDS).all():
+        given["mjd"] = mjd_of(given["mjd"])
     conditions = check_conditions(given, frames, bands=bands)
-    if "exposure" in given:
-        unit = options.unit_exposure or float(np.median(given["exposure"]))
-        log.info(f"The unit exposure is {unit:g}: the Jacobian, the dark current and all results refer to it.")
-        given["exposure"] = given["exposure"] / unit
-    return given | ({"reference": conditions.reference} if "reference" in given else {})
+    if "reference" in given:
+        given["reference"] = conditions.reference
+    if "exposure" not in given:
+        return given, options.unit_exposure
+    unit = options.unit_exposure or float(np.median(given["exposure"]))
+    log.info(f"The unit exposure is {unit:g}: the Jacobian, the dark current and all results refer to it.")
+    given["exposure"] = given["exposure"] / unit
+    if isinstance(options.exposure, str) and not options.exposure.startswith("header:"):
+        unit *= _seconds_per_unit(number_or_array(options.exposure))
+    return given, unit

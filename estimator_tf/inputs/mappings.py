@@ -13,7 +13,7 @@ import numpy as np
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.hdf5 import in_memory
 from hcil_sim.core.history import DATASETS, HISTORY
-from hcil_sim.core.units import factor, in_our_unit, unpacked
+from hcil_sim.core.units import dates_as_mjd, factor, in_our_unit, unpacked
 
 Given = str | os.PathLike[str] | Mapping[str, Any]
 OF_THE_MASK = ("pixels_per_lambda_over_d", "star_center")
@@ -26,7 +26,6 @@ _UNUSED = (
     "exposure_time",
     "path",
     "ekf/recoveries",
-    "injected",
 )
 """What a whole file, read into a dict, holds beside the inputs."""
 
@@ -57,6 +56,10 @@ def _flattened(datasets: Mapping[str, Any], group: str = "") -> Iterator[tuple[s
 def _fill(file: h5py.File, given: dict[str, Any]) -> None:
     HISTORY.stamp(file, HISTORY.version)
     known, datasets, units = [*DATASETS, *OF_THE_MASK], {}, {}
+    if "injected" in given:
+        file.attrs["injected"] = unpacked(given.pop("injected"), "The history's 'injected'")[0]
+    if "mjd" in given:
+        given["mjd"] = dates_as_mjd(given["mjd"])
     for name in (name for name in given if name not in _UNUSED and not name.startswith("truth/")):
         if name not in known:
             near = [each for each in known if each.endswith(f"/{name}")] or difflib.get_close_matches(

@@ -22,6 +22,7 @@ from estimator_tf.low_rank.uncertainty.glow import less_glow
 from estimator_tf.low_rank.uncertainty.left_starlight import left_starlight
 from estimator_tf.low_rank.uncertainty.missed_light import find_missed_light, less_missed
 from estimator_tf.low_rank.uncertainty.posterior import SkyPosterior, sky_posterior
+from estimator_tf.low_rank.uncertainty.variability import variability
 from estimator_tf.record import labelled
 from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.jacobian import as_complex, expand
@@ -100,6 +101,7 @@ def conclude(fit: Fit) -> JointEstimate:
         "noise_ratio": missed.noise_ratio,
     }
     datasets = sky.datasets | left_starlight(now, light).datasets | _residual_datasets(residuals.frames, state)
+    datasets |= variability(now)
     faults = _gain_faults(gain)
     for found in findings:
         attributes |= found.attributes

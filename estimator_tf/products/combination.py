@@ -5,18 +5,26 @@ covariances.
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
-from estimator_tf.products.detection.matched_filter import detect
+from estimator_tf.candidate import Outcome
+from estimator_tf.products.detection.matched_filter import Detection, detect
 from estimator_tf.products.detection.template import make_template
+from estimator_tf.products.following import follow
+from estimator_tf.products.units import in_unit, unit_factors
+from estimator_tf.products.vetting.battery import SAME_IN_EACH_VISIT, vetted
 from estimator_tf.record import RESULT, Record
+from hcil_sim.core.bundle import Bundle
+from hcil_sim.core.console import log
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.version import __version__
 
 _SAME, _SAME_WIDTH = 0.005, 0.1
 """Scales that differ by the first move a planet at 10 λ/D by 0.05 λ/D. The second is for the PSFs."""
-_KEPT = ("incoherent", "sigma", "converged", "dark_current", "cosmic_rays", "views/", "spectrum/", "starlight/")
+_KEPT = ("incoherent", "sigma", "converged", "dark_current", "cosmic_rays", "injected")
+_KEPT_GROUPS = ("views/", "spectrum/", "starlight/", "epochs/")
 
 
 def combine(records: Sequence[Record]) -> Record:
@@ -25,43 +33,78 @@ def combine(records: Sequence[Record]) -> Record:
         raise InputError("combine takes a list of two or more results.")
     for fault in _faults(visits):
         raise InputError(fault)
-    visits = [visit for record in records for visit in record.visits or [_searched(record)]]
-    psf = next((visit.sky.psf for visit in visits if visit.sky.psf is not None), None)
-    first, attributes = visits[0], {"format": RESULT.name, "format_version": 1, "version": __version__}
-    detection = detect(replace(first, sky=replace(first.sky, psf=psf), visits=tuple(visits)))
+    factors, warnings = unit_factors(visits)
+    with_psf = next((visit.sky for visit in visits if visit.sky.psf is not None), visits[0].sky)
+    visits = [in_unit(visit, factor) for visit, factor in zip(visits, factors)]
+    detections = [detect(visit) for visit in visits]
+    visits = [_cleaned(*pair) for pair in zip(visits, detections)]
+
+    dates = [visit.mjd for visit in visits]
+    followed = follow(detections, np.arange(len(visits)) if None in dates else np.array(dates))
+    first = visits[0]
+    psf: dict[str, Any] = {"psf": with_psf.psf, "psf_places": with_psf.psf_places}
+    detection = detect(replace(first, sky=replace(first.sky, **psf), datasets=followed, visits=tuple(visits)))
     assert detection.sigma is not None
-    attributes |= {
-        "method": first.method,
-        "visits": len(visits),
-        "frames": sum(int(visit.attributes.get("frames", 0)) for visit in visits),
-        "history": ", ".join(str(visit.attributes.get("history", "")) for visit in visits),
-        "warnings": "\n".join(
-            f"Visit {at}: {said}" for at, visit in enumerate(visits, 1) for said in visit.warnings
-        ),
-    }
-    seen, dark = np.isfinite(detection.image), np.zeros(len(detection.image))
-    datasets = {
-        "incoherent": detection.image,
-        "sigma": detection.sigma,
-        "converged": seen,
-        "dark_current": dark,
-    }
-    if len({visit.passbands.shape[1] for visit in visits}) == 1:
-        rows = np.vstack([visit.passbands for visit in visits])
-        datasets["spectrum/passband"] = rows[np.sort(np.unique(rows.round(3), axis=0, return_index=True)[1])]
-        datasets |= {name: first.datasets[name] for name in ["spectrum/wavelengths"] if name in first.datasets}
-    sky = replace(detection.sky, psf=psf)
+    seen = np.isfinite(detection.image)
+    dark = np.zeros(len(seen))
+    maps = {"incoherent": detection.image, "sigma": detection.sigma, "converged": seen, "dark_current": dark}
     return Record(
-        detection.image, detection.sigma, seen, dark, 0, sky, attributes, datasets, None, tuple(visits)
+        **maps,
+        cosmic_rays=0,
+        sky=replace(detection.sky, **psf),
+        attributes=_attributes(visits, [*warnings, *_disagreements(detection)]),
+        datasets=maps | followed | _joined_datasets(visits),
+        visits=tuple(visits),
     )
 
 
-def _searched(visit: Record) -> Record:
+def _attributes(visits: list[Record], warnings: list[str]) -> dict[str, Any]:
+    of_visits = [f"Visit {at}: {said}" for at, visit in enumerate(visits, 1) for said in visit.warnings]
+    attributes = {
+        "format": RESULT.name,
+        "format_version": 1,
+        "version": __version__,
+        "method": visits[0].method,
+        "visits": len(visits),
+        "frames": sum(int(visit.attributes.get("frames", 0)) for visit in visits),
+        "history": ", ".join(str(visit.attributes.get("history", "")) for visit in visits),
+        "warnings": "\n".join([*of_visits, *warnings]),
+    }
+    if all(visit.mjd is not None for visit in visits):
+        for name, summary in (("mjd", np.mean), ("mjd_start", np.min), ("mjd_end", np.max)):
+            attributes[name] = float(summary([visit.attributes[name] for visit in visits]))
+    return attributes
+
+
+def _joined_datasets(visits: list[Record]) -> Bundle:
+    datasets = {}
+    if len({visit.passbands.shape[1] for visit in visits}) == 1:
+        rows = np.vstack([visit.passbands for visit in visits])
+        datasets["spectrum/passband"] = rows[np.sort(np.unique(rows.round(3), axis=0, return_index=True)[1])]
+        if "spectrum/wavelengths" in visits[0].datasets:
+            datasets["spectrum/wavelengths"] = visits[0].datasets["spectrum/wavelengths"]
+    fakes = np.vstack([visit.injected for visit in visits])
+    if len(fakes):
+        datasets["injected"] = np.unique(fakes, axis=0)
+    return datasets
+
+
+def _disagreements(detection: Detection) -> Iterator[str]:
+    for number, candidate in enumerate(vetted(detection), 1):
+        test = candidate.tests[SAME_IN_EACH_VISIT]
+        if test.outcome == Outcome.FAILED:
+            yield f"Candidate {number}, at ({candidate.x:.1f}, {candidate.y:.1f}): {test.remark}"
+        if any(candidate.motion):
+            log.info(
+                f"Candidate {number} moves, and was followed. Its place is that in the first visit to show it."
+            )
+
+
+def _cleaned(visit: Record, detection: Detection) -> Record:
     """Without its defects and its dark current.
 
     Errors that are random draws are scaled as its own map's scatter asks. The scene learns the starlight anew.
     """
-    detection = detect(visit)
     assert visit.sigma is not None
     scale = detection.scene.scale
     dark = visit.dark_current
@@ -72,7 +115,8 @@ def _searched(visit: Record) -> Record:
         "sigma": scale * visit.sigma,
         "dark_current": 0 * dark,
     }
-    datasets = {name: values for name, values in visit.datasets.items() if name.startswith(_KEPT)} | changed
+    kept = {name: values for name, values in visit.datasets.items() if name.startswith((*_KEPT, *_KEPT_GROUPS))}
+    datasets = kept | changed
     for group in ("views", "spectrum"):
         if f"{group}/incoherent" in datasets:
             datasets[f"{group}/incoherent"] = datasets[f"{group}/incoherent"] - dark
@@ -85,14 +129,7 @@ def _searched(visit: Record) -> Record:
             covariance=views.covariance * scale**2,
             errors=views.errors * scale,
         )
-    return replace(
-        visit,
-        incoherent=changed["incoherent"],
-        sigma=changed["sigma"],
-        dark_current=0 * dark,
-        datasets=datasets,
-        views=views,
-    )
+    return replace(visit, **changed, datasets=datasets, views=views)
 
 
 def _faults(visits: Sequence[Record]) -> Iterator[str]:
@@ -112,12 +149,16 @@ def _differences(a: Record, b: Record) -> Iterator[str]:
         yield "they are of the same frames, whose photons would count twice"
     if a.sky.north_up != b.sky.north_up:
         yield "only one has a position_angle, so the other's north is unknown"
-    if (a.sky.throughput is None) != (b.sky.throughput is None):
+    if (a.sky.psf_places is None) != (b.sky.psf_places is None):
+        yield "only one has psf_places, so their fluxes mean different things"
+    elif (a.sky.throughput is None) != (b.sky.throughput is None):
         yield "only one has a throughput, so their fluxes mean different things"
-    for name in ("pixels_per_lambda_over_d", "plate_scale", "photons_per_contrast"):
+    for name in ("pixels_per_lambda_over_d", "plate_scale"):
         first, second = getattr(a.sky, name), getattr(b.sky, name)
         if abs((first or 0) - (second or 0)) > _SAME * (first or 0):
             yield f"their {name} is {first or 'unknown'} and {second or 'unknown'}"
+    if (a.sky.photons_per_contrast is None) != (b.sky.photons_per_contrast is None):
+        yield "only one has a photons_per_contrast, so their fluxes cannot be put in one unit"
     bands = [each.datasets.get("spectrum/wavelengths", np.ones(1)) for each in (a, b)]
     if min(map(len, bands)) > 1 and abs(bands[0].mean() / bands[1].mean() - 1) > _SAME:
         yield f"their wavelengths centre on {bands[0].mean():.4g} and {bands[1].mean():.4g}"

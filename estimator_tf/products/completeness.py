@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimator_tf.products.detection.matched_filter import DETECTION_SNR, detect
+from estimator_tf.products.detection.listing import DETECTION_SNR
+from estimator_tf.products.detection.matched_filter import detect
 from estimator_tf.products.places import as_places
 from estimator_tf.record import Record
 from hcil_sim.core.console import progress

@@ -24,9 +24,8 @@ def inputs_of(history: History) -> dict[str, Any]:
     """Its datasets by name, but for the counts and the online filter's record of them."""
     unwanted = ("counts", "ekf/field", "ekf/incoherent", *history.unread)
     names = [name for name in DATASETS if name in history and name not in unwanted]
-    return {name: history.read(name) for name in names} | {
-        name: getattr(history.sky, name) for name in OF_THE_MASK
-    }
+    datasets = {name: history.read(name) for name in names}
+    return datasets | {name: getattr(history.sky, name) for name in OF_THE_MASK}
 
 
 def counts_with(
@@ -37,8 +36,8 @@ def counts_with(
     seed: int | None,
     psf: ArrayLike | None,
     fwhm: float | None,
-) -> np.ndarray:
-    """(T, N) its counts, with the planets'. The arguments are those of `inject`."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """(T, N) its counts with the planets', and (k, 3) all its fakes. The arguments are those of `inject`."""
     sky, conditions = with_psf(history.sky, psf, fwhm), history.conditions
     if sky.mask is None:
         raise InputError(f"{history.path} has no mask, so a planet has no place in it. Give it a mask.")
@@ -51,10 +50,10 @@ def counts_with(
     counts, grains, brightest = history.counts(), np.round(conditions.roll / _ROLL_GRAIN), np.zeros(len(places))
     for grain in np.unique(grains[light > 0]):
         frames = np.flatnonzero((grains == grain) & (light > 0))
-        centers = places * np.exp(1j * np.radians(conditions.roll[frames].mean()))
-        shapes = np.maximum(template.at(pixels - centers[:, None]), 0)
+        centers = sky.mirrored(places) * np.exp(1j * np.radians(conditions.roll[frames].mean()))
+        shapes = np.maximum([template.of_source(pixels, center) for center in centers], 0)
         image = (peaks * throughput_at(sky, centers)) @ shapes * history.response
-        brightest = np.maximum(brightest, shapes.max(axis=1))
+        brightest = np.maximum(brightest, shapes.max(axis=1) / template.peak)
         lit = np.flatnonzero(image > 1e-6 * image.max())
         for some in np.array_split(frames, -(-len(frames) // _FRAMES_AT_ONCE)):
             own = np.ix_(some, lit)
@@ -66,7 +65,9 @@ def counts_with(
         raise InputError(
             f"({place.real:.3g}, {place.imag:.3g}) {sky.unit} is outside the dark hole in every frame."
         )
-    return counts
+    offsets = places / (sky.pixels_per_lambda_over_d or 1)
+    fakes = np.column_stack([offsets.real, offsets.imag, np.broadcast_to(peaks, len(places))])
+    return counts, np.vstack([history.injected, fakes])
 
 
 def _detected(

@@ -116,14 +116,34 @@ class Conditions:
 
 
 _PLAIN = {"exposure": 1.0, "flux": 1.0, "reference": 0.0, "roll": 0.0, "jitter": 0.0, "passband": 1.0}
-PER_FRAME = (*_PLAIN, "time", "position_angle")
+PER_FRAME = (*_PLAIN, "time", "position_angle", "mjd")
 WITH_COLUMNS = ("jitter", "passband")
 _EVEN = 0.1
 """Intervals within this share of their median count as even, as those of a camera's clock are."""
+_MJD_RANGE = (15020.0, 88069.0)
+"""The years 1900 to 2100. Julian dates, years and seconds all fall outside."""
 
 
-def check_conditions(given: Mapping[str, Any], frames: int, source: str = "", bands: int = 1) -> Conditions:
+def _checked_dates(given: Mapping[str, Any], source: str) -> np.ndarray:
+    dates = np.asarray(given["mjd"], float)
+    wrong = ~((dates > _MJD_RANGE[0]) & (dates < _MJD_RANGE[1]))
+    if wrong.any():
+        raise InputError(
+            f"{source}'mjd' is {dates[wrong][0]:.15g} in frame {wrong.argmax()}, which is no modified Julian "
+            "date. Subtract 2400000.5 from a Julian date. For a clock without a date, give 'time'."
+        )
+    if "time" in given and not np.array_equal(given["time"], dates):
+        raise InputError(f"{source}'mjd' serves as 'time', and the two differ. Give only one of them.")
+    return dates
+
+
+def check_conditions(
+    given: Mapping[str, Any], frames: int, source: str = "", bands: int = 1, east_right: bool = False
+) -> Conditions:
     """The conditions from those of the per-frame arrays that are given, unless a value cannot be."""
+    clock = "mjd" if "mjd" in given else "time"
+    if "mjd" in given:
+        given = {**given, "time": _checked_dates(given, source)}
     values = {
         name: np.asarray(given.get(name, np.full(frames, plain)), float) for name, plain in _PLAIN.items()
     }
@@ -162,11 +182,12 @@ def check_conditions(given: Mapping[str, Any], frames: int, source: str = "", ba
     if (back := np.diff(values["time"]) <= 0).any():
         at, (first, second) = back.argmax(), values["time"][back.argmax() :][:2]
         raise InputError(
-            f"{source}'time' does not rise from frame {at} to {at + 1}: it goes from {first:.15g} to "
+            f"{source}'{clock}' does not rise from frame {at} to {at + 1}: it goes from {first:.15g} to "
             f"{second:.15g}. Put the frames in order, with enough digits to tell their times apart."
         )
     if "position_angle" in values:
-        values["roll"] = 0.0 - values.pop("position_angle")
+        angles = values.pop("position_angle")
+        values["roll"] = angles if east_right else 0.0 - angles
     return Conditions(**values | {"reference": values["reference"] != 0})
 
 

@@ -35,7 +35,7 @@ FORMAT_1 = (
 )
 FORMAT_2 = ("wavelengths", "exposure", "flux", "reference", "roll", "jitter", "actuator_mask", *_DETECTOR)
 FORMAT_3 = ("time", "passband", "flat", "throughput", "position_angle", "plate_scale", "detector/efficiency")
-FORMAT_4 = STARLIGHT
+FORMAT_4 = (*STARLIGHT, "mjd", "unit_exposure", "psf_places", "east_right")
 DATASETS = (*FORMAT_1, *FORMAT_2, *FORMAT_3, *FORMAT_4)
 _SINCE = dict.fromkeys(FORMAT_2, 2) | dict.fromkeys(FORMAT_3, 3) | dict.fromkeys(FORMAT_4, 4)
 
@@ -72,7 +72,7 @@ class History(CheckedFile):
         self._read_response()
         self.read_noise = self._per_pixel("read_noise") if "read_noise" in self else np.zeros(self.pixels)
         self.reference_intensity = self.optional("reference_intensity", (self.pixels,), finite=False)
-        self.sky = read_sky(self, self.pixels, whole=self.version >= 3)
+        self.sky = read_sky(self, self.pixels, version=self.version)
         self.drift_covariance = self._covariance("prior/drift_covariance")
         self.initial_covariance = self._covariance("prior/initial_covariance")
         self.drift_mean, self.initial_mean = self._mean("prior/drift_mean"), self._mean("prior/initial_mean")
@@ -82,9 +82,10 @@ class History(CheckedFile):
             for name in PER_FRAME
             if self._holds(name)
         }
-        self.conditions = check_conditions(given, stored, f"{self.path}: ", self.bands).select(
-            slice(self.frames)
-        )
+        conditions = check_conditions(given, stored, f"{self.path}: ", self.bands, self.sky.east_right)
+        self.conditions = conditions.select(slice(self.frames))
+        self.dated = "mjd" in given
+        """Whether the conditions' time is a modified Julian date."""
         model = {name: self._whole(name) for name in STARLIGHT if self._holds(name)}
         self.starlight = check_starlight(model, stored, self.pixels, self.bands, f"{self.path}: ")
         self.starlight = self.starlight.select(slice(self.frames))
@@ -118,6 +119,14 @@ class History(CheckedFile):
     def _holds(self, name: str) -> bool:
         """In an older format the names of a newer one were free for other uses, so there they mean nothing."""
         return self.version >= _SINCE[name] and name in self
+
+    @property
+    def injected(self) -> np.ndarray:
+        """(k, 3) x, y and flux of the fake planets whose photons were added."""
+        fakes = np.asarray(self._file.attrs.get("injected", np.zeros((0, 3))))
+        if fakes.dtype.kind not in "iuf" or fakes.shape[-1:] != (3,) or not np.isfinite(fakes).all():
+            raise self.fault("its attribute 'injected' is not rows of x, y and flux", "Correct or remove it.")
+        return fakes.reshape(-1, 3).astype(float)
 
     @property
     def unread(self) -> list[str]:

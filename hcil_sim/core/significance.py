@@ -7,8 +7,10 @@ that it takes. Each look gets an equal share of that chance, and the threshold f
 import numpy as np
 from scipy.special import chdtrc, chdtri, ndtri
 
+TO_DOUBT = 1e-3
+"""The chance allowed to a test that doubts a planet. All of them together then doubt under one in a hundred."""
 TO_EXTEND = 1e-4
-"""The chance allowed to a test that adds an unknown to the model. A needless one costs little."""
+"""To one that adds an unknown to the model. A needless one costs little."""
 TO_CORRECT = 1e-6
 """To one that moves the estimate, or slows the fit."""
 TO_ACCUSE = 1e-8

@@ -9,6 +9,8 @@ from hcil_sim.core.errors import InputError
 from hcil_sim.core.hdf5 import CheckedFile
 
 _USUAL_SAMPLING = 3.0
+_BRIGHTEST_PSF = 1.5
+"""Over an unocculted source's peak. A mask's diffraction can lift it a little past 1, and no further."""
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class Sky:
     star_center: tuple[float, float] | None = None
     """(row, column), counted from 0 at the centre of the first pixel."""
     psf: np.ndarray | None = None
-    """(h, w) off-axis PSF, centred, peak 1."""
+    """(h, w) off-axis PSF, centred, peak 1; or (P, h, w) at `psf_places`, over an unocculted source's peak."""
     photons_per_contrast: float | None = None
     throughput: np.ndarray | None = None
     """(N,) the share of a planet's light that the coronagraph passes there."""
@@ -29,6 +31,21 @@ class Sky:
     """Arcseconds per pixel."""
     north_up: bool = False
     """Whether the sky at roll 0 has north toward its rising rows, and east toward its falling columns."""
+    psf_places: np.ndarray | None = None
+    """(P, 2) x and y on the camera, in λ/D."""
+    east_right: bool = False
+    """Whether the camera shows the sky's mirror image."""
+    unit_exposure: float | None = None
+    """The seconds that a frame's intensities refer to."""
+
+    @property
+    def has_throughput(self) -> bool:
+        """Whether a source's flux is that before the coronagraph."""
+        return self.throughput is not None or self.psf_places is not None
+
+    def mirrored(self, places: np.ndarray) -> np.ndarray:
+        """From places x + iy on the sky to those on the camera at roll 0, or back."""
+        return -np.conj(places) if self.east_right else places
 
     def image(self, values: np.ndarray) -> np.ndarray:
         """Lay (N,) values out as an (H, W) image, NaN outside the dark hole."""
@@ -73,7 +90,8 @@ class Sky:
     def datasets(self) -> list[str]:
         """Those that a history holds for it."""
         names = ("mask", "psf", "photons_per_contrast", "throughput", "plate_scale")
-        return [name for name in names if getattr(self, name) is not None]
+        given = [name for name in (*names, "psf_places", "unit_exposure") if getattr(self, name) is not None]
+        return [*given, "east_right"] if self.east_right else given
 
     def write(self, file: h5py.Group) -> None:
         for name in self.datasets:
@@ -93,6 +111,35 @@ def as_psf(values: np.ndarray, source: str) -> np.ndarray:
     return psf / np.nanmax(psf)
 
 
+def check_psf_places(sky: Sky, source: str) -> None:
+    """Refuse images at `psf_places` that cannot be used. `source` starts the message."""
+    if sky.psf_places is None:
+        return
+    places = sky.psf_places
+    if sky.psf is None or sky.psf.ndim != 3 or places.shape != (len(sky.psf), 2):
+        found = "is missing" if sky.psf is None else f"has shape {sky.psf.shape}"
+        raise InputError(
+            f"{source}'psf_places' has shape {places.shape}, and 'psf' {found}. Give (P, 2) places and "
+            "(P, h, w) images."
+        )
+    if not (np.isfinite(places).all() and np.isfinite(sky.psf).all() and (sky.psf > 0).any()):
+        raise InputError(f"{source}'psf' and 'psf_places' must be finite, and some image must hold light.")
+    if len(np.unique(places, axis=0)) < len(places):
+        raise InputError(f"{source}'psf_places' holds one place twice. Give one image for each place.")
+    if sky.psf.max() > _BRIGHTEST_PSF:
+        raise InputError(
+            f"{source}'psf' reaches {sky.psf.max():.3g}. With 'psf_places' it holds the throughput, so "
+            "divide it by the peak of an unocculted source."
+        )
+    if not sky.pixels_per_lambda_over_d or sky.star_center is None:
+        raise InputError(
+            f"{source}'psf_places' is in λ/D from the star. Give the mask, with its star_center and "
+            "pixels_per_lambda_over_d."
+        )
+    if sky.throughput is not None:
+        raise InputError(f"{source}the images at 'psf_places' hold the throughput. Leave out 'throughput'.")
+
+
 def check_throughput(values: np.ndarray, source: str) -> np.ndarray:
     """NaN, where nobody measured it, passes nothing."""
     if (wrong := (values < 0) | (values > 1)).any() or not (values > 0).any():
@@ -101,28 +148,49 @@ def check_throughput(values: np.ndarray, source: str) -> np.ndarray:
     return np.nan_to_num(values)
 
 
-def read_sky(file: CheckedFile, pixels: int, group: str = "", whole: bool = True) -> Sky:
+def read_sky(file: CheckedFile, pixels: int, group: str = "", version: int = 4) -> Sky:
     """Read and check the geometry of a file with that many dark-hole pixels.
 
-    Unless it is `whole`, it is of an older format, in which the newer names mean nothing.
+    It knows the names of a history of that `version`. In an older one, the newer names mean nothing.
     """
 
     def positive(name: str) -> float | None:
-        if (value := file.optional(group + name, (), (1,))) is not None and value.item() <= 0:
+        value = file.optional(group + name, (), (1,))
+        if value is not None and value.item() <= 0:
             raise file.fault(f"'{name}' is not positive", "Correct or remove it.")
         return None if value is None else value.item()
 
-    psf = file.optional(group + "psf", (None, None), finite=False)
-    if psf is not None and (np.isinf(psf).any() or not (psf > 0).any()):
-        raise file.fault("'psf' has no positive value, or an infinite one", "Store the off-axis PSF, or none.")
-    sky = Sky(psf=psf, photons_per_contrast=positive("photons_per_contrast"))
-    if whole:
+    places = file.optional(group + "psf_places", (None, 2)) if version >= 4 else None
+    psf = _read_psf(file, group, places is not None)
+    sky = Sky(psf=psf, psf_places=places, photons_per_contrast=positive("photons_per_contrast"))
+    if version >= 3:
         passed = file.optional(group + "throughput", (pixels,), (), (1,), finite=False)
         if passed is not None:
             passed = check_throughput(np.broadcast_to(passed, pixels), f"{file.path}: 'throughput'")
         north = group + "north_up" in file or "position_angle" in file
         sky = replace(sky, throughput=passed, plate_scale=positive("plate_scale"), north_up=north)
-    if (mask := file.optional(group + "mask", (None, None))) is None:
+    if version >= 4:
+        east_right = file.optional(group + "east_right", (), (1,))
+        if east_right is not None and east_right.item() not in (0, 1):
+            raise file.fault(f"'east_right' is {east_right.item():g}", "Give true or false.")
+        sky = replace(sky, east_right=bool(east_right), unit_exposure=positive("unit_exposure"))
+    sky = _with_mask(sky, file, group, pixels)
+    check_psf_places(sky, f"{file.path}: ")
+    return sky
+
+
+def _read_psf(file: CheckedFile, group: str, has_places: bool) -> np.ndarray | None:
+    if not has_places and len(file.stored_shape(group + "psf")) == 3:
+        raise file.fault("'psf' is a stack of images", "Give their 'psf_places' in format 4, or one image.")
+    psf = file.optional(group + "psf", (None, None), (None, None, None), finite=False)
+    if psf is not None and (np.isinf(psf).any() or not (psf > 0).any()):
+        raise file.fault("'psf' has no positive value, or an infinite one", "Store the off-axis PSF, or none.")
+    return psf
+
+
+def _with_mask(sky: Sky, file: CheckedFile, group: str, pixels: int) -> Sky:
+    mask = file.optional(group + "mask", (None, None))
+    if mask is None:
         return sky
     if np.count_nonzero(mask) != pixels:
         raise file.fault(f"'mask' has {np.count_nonzero(mask)} true pixels, but the data have {pixels}")

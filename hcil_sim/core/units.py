@@ -22,8 +22,27 @@ _WANTED = {
     "star_center": (("pixel", ""), "pixels"),
     "pixels_per_lambda_over_d": (("pixel", ""), "pixels"),
     "time": (("s", ""), "a time"),
+    "mjd": (("d", ""), "days"),
+    "unit_exposure": (("s", ""), "a time"),
     "wavelengths": (("nm", ""), "a length"),
 }
+_DAY = 86400.0
+_UNIX_EPOCH = 40587.0
+"""The modified Julian date of 1 January 1970."""
+
+
+def mjd_of(seconds: np.ndarray) -> np.ndarray:
+    """From seconds since 1970, which is how the files' readers give a date."""
+    return _UNIX_EPOCH + seconds / _DAY
+
+
+def dates_as_mjd(given: Any) -> Any:
+    """From astropy's or numpy's dates. Anything else is left as it is."""
+    if hasattr(given, "mjd"):
+        return given.utc.mjd
+    if getattr(given, "dtype", np.dtype(float)).kind == "M":
+        return mjd_of((np.asarray(given) - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+    return given
 
 
 def factor(unit: Any, *targets: str) -> float | None:
@@ -62,7 +81,7 @@ def unpacked(given: Any, source: str) -> tuple[np.ndarray, Any]:
             0
         ], parts[0][1]
     if hasattr(given, "jd1"):  # astropy's Time and TimeDelta.
-        return 86400 * ((given.jd1 - np.ravel(given.jd1)[0]) + (given.jd2 - np.ravel(given.jd2)[0])), None
+        return _DAY * ((given.jd1 - np.ravel(given.jd1)[0]) + (given.jd2 - np.ravel(given.jd2)[0])), None
     unit, mask = getattr(given, "unit", None), getattr(given, "mask", None)
     try:
         values = np.asarray(given.data if hasattr(given, "uncertainty") else getattr(given, "unmasked", given))

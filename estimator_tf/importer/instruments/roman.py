@@ -11,6 +11,7 @@ from hcil_sim.core.console import log
 from hcil_sim.core.errors import InputError
 
 _PLATE_SCALE, _UNKNOWN = 0.0218, -998.0
+_DAY = 86400.0
 _FILTERS = {
     **{"1F": (573.8, 56.5), "1A": (554.8, 18), "1B": (574.5, 18), "1C": (594.7, 19)},
     **{"2F": (659.4, 110.9), "2A": (614.2, 21.6), "2B": (639.4, 15.1), "2C": (656.0, 6.2)},
@@ -33,8 +34,10 @@ def describe(options: ImportOptions) -> dict[str, Any]:
         files.take("reference", files.known("PSFREF", "--reference", -1), "PSFREF")
     if files.wants("exposure"):
         files.take("exposure", files.known("EXPTIME", "--exposure", 0), "EXPTIME")
-    if files.wants("time"):
-        files.take("time", files.known("MJDSRT", "--time", 0), "MJDSRT")
+    if files.wants("time", "mjd"):
+        half_exposures = np.nan_to_num(files.numbers("EXPTIME")).clip(0) / 2 / _DAY
+        files.take("mjd", files.known("MJDSRT", "--mjd or --time", 0) + half_exposures, "MJDSRT and EXPTIME")
+        files.taken["time"] = files.taken["mjd"]  # For programs that read the history's `time`.
     jitter = np.column_stack([files.numbers(key) for key in ("Z2VAR", "Z3VAR")])
     if (jitter >= 0).all() and np.ptp(jitter, axis=0).any():
         files.take("jitter", jitter, "Z2VAR and Z3VAR")

@@ -46,8 +46,11 @@ def sky_posterior(
     views = carriers.views
     stored = _stored(observation, light)
     by_pixel = _as_views("views", np.eye(views, stored.mean.shape[1]), stored)
+    by_filter = {}
     if carriers.filtered.shape[-1] > views:
-        by_pixel |= _as_views("spectrum", carriers.filtered[..., : carriers.reported], stored)
+        by_filter["spectrum/maps"] = carriers.filtered[..., : carriers.reported]
+        by_pixel |= _as_views("spectrum", by_filter["spectrum/maps"], stored)
+        by_pixel["spectrum/joint_covariance"] = stored.own.transpose(1, 2, 0).astype(np.float32)
 
     exposures = np.where(np.isfinite(carriers.rolls), observation.survey.exposures, 0)
     shares = ratio(exposures, exposures.sum(axis=1, keepdims=True))
@@ -87,6 +90,7 @@ def sky_posterior(
         "views/cause": stored.causes.astype(np.int8),
         "spectrum/passband": carriers.passbands,
         "spectrum/wavelengths": history.wavelengths,
+        **by_filter,
     }
     field_variance = np.maximum(variance - photon_variance - instrumental / history.response**2, 0)
     return SkyPosterior(by_pixel, datasets, photon_variance, field_variance)

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from estimator_tf.low_rank.data.cells import as_epochs, beside_carriers, find_cells, trial_sources
 from estimator_tf.low_rank.data.observation import Observation
 from estimator_tf.low_rank.model.light import LightPosterior
 from estimator_tf.low_rank.numerics.linalg import quadratic_forms
 from estimator_tf.low_rank.numerics.pivoting import low_rank_root
 from estimator_tf.low_rank.uncertainty.left_starlight import known_starlight, star_disc
 from estimator_tf.low_rank.uncertainty.posterior import sky_posterior
-from estimator_tf.low_rank.undithered.means import Departures, Means, find_residuals, fit_means
+from estimator_tf.low_rank.undithered.means import Departures, Means, cell_sums, find_residuals, fit_means
 from estimator_tf.low_rank.undithered.patterns import Beats, mode_beats, principal_components
 from estimator_tf.low_rank.undithered.probes import Probes
 from estimator_tf.record import labelled
@@ -68,6 +69,7 @@ def estimate_undithered(observation: Observation, probes: Probes | None) -> Undi
     images, amounts = _doubted_images(observation, means, speckles, beats, probes)
     known = known_starlight(observation, speckles, images, amounts)._replace(patterns=patterns)
     datasets = sky.datasets | known.datasets
+    datasets |= _variability(observation, means, by_probes, patterns * history.response, max(noise_ratio, 1))
     datasets |= {
         "residuals/chi_square": residuals.chi_square,
         "residuals/level": residuals.level,
@@ -87,6 +89,27 @@ def estimate_undithered(observation: Observation, probes: Probes | None) -> Undi
     }
     hits = np.bincount(observation.excluded.samples % history.pixels, minlength=history.pixels)
     return UnditheredEstimate(labelled(sky.by_pixel, usable, hits), datasets, attributes)
+
+
+def _variability(
+    observation: Observation, means: Means, by_probes: np.ndarray | None, patterns: np.ndarray, noise: float
+) -> Bundle:
+    """The result's `epochs/`. Each of the (k, N) patterns may have its usual size anew in each cell."""
+    cells = find_cells(observation)
+    if cells is None:
+        return {}
+    pulls, informations = (sums / noise for sums in cell_sums(observation, means, by_probes, cells))
+    sources, to_pixels = trial_sources(observation)
+    for pull, information, view in zip(pulls.T, informations.T, cells.view):
+        shapes = observation.carriers.flux[view] * patterns
+        weighted = shapes * information
+        covariance = np.linalg.inv(np.eye(len(shapes)) + weighted @ shapes.T)
+        pull -= shapes @ pull @ covariance @ weighted
+        overlaps = sources @ weighted.T
+        absorbed = ratio(np.sum(overlaps @ covariance * overlaps, axis=1), sources.power(2) @ information)
+        information *= 1 - to_pixels @ absorbed
+    kept = beside_carriers(observation, cells)[..., None]
+    return as_epochs(observation, cells, pulls, informations, kept, observation.history.response).datasets
 
 
 def _steady_light(observation: Observation, means: Means) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimator_tf.low_rank.data.cells import Cells
 from estimator_tf.low_rank.data.observation import Observation
 from estimator_tf.low_rank.model.detectors import Likelihood
 from estimator_tf.low_rank.model.passes import camera_of
@@ -126,6 +127,19 @@ def find_residuals(observation: Observation, means: Means, by_probes: np.ndarray
         level[frames] = missing * ratio(np.sum(pull * mean, axis=0), np.sum(weight * mean**2, axis=0))
     parts = [rows for rows in (slice(target_rows), slice(target_rows, None)) if len(pulls[rows])]
     return Residuals([_departures(pulls[rows], information[rows]) for rows in parts], chi_square, level)
+
+
+def cell_sums(
+    observation: Observation, means: Means, by_probes: np.ndarray | None, cells: Cells
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (N, C) pull of the residuals on light in each cell, and the information on it."""
+    slopes = cells.functions * observation.history.conditions.exposure[:, None]
+    pull = np.zeros((observation.history.pixels, slopes.shape[1]))
+    information = np.zeros_like(pull)
+    for samples in _samples(observation, means.light, by_probes):
+        pull += samples.pull @ slopes[samples.frames]
+        information += samples.weight @ slopes[samples.frames] ** 2
+    return pull, information
 
 
 def _departures(pulls: np.ndarray, information: np.ndarray) -> Departures:

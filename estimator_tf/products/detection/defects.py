@@ -25,7 +25,7 @@ def lone_pixel(
     precisions = np.sqrt(visit.noise.in_all_views)
     scores = ratio(pulls, precisions) / scale
     pixel = int(np.abs(scores).argmax())
-    seen_at = visit.pixels[pixel] / visit.turns[visit.target]
+    seen_at = visit.on_sky.reshape(len(visit.pixels), -1)[pixel, visit.target]
 
     distances = np.abs(sources.places - seen_at[:, None]).min(axis=0)
     by_wings = np.abs(sources.fluxes) @ template.wings(distances) * precisions[pixel] / scale

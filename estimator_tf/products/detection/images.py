@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
+from scipy.ndimage import distance_transform_edt
 
 from estimator_tf.products.detection.noise import Noise
 from estimator_tf.products.detection.starlight import StarlightPrior, posterior_mean
@@ -30,7 +31,7 @@ class Images:
         )
         ends = np.cumsum([len(visit.values) for visit in visits])
         self.parts = [slice(end - len(visit.values), end) for visit, end in zip(visits, ends)]
-        self.as_camera = len(visits) == 1 and np.allclose(visits[0].turns, 1)
+        self.as_camera = len(visits) == 1 and np.allclose(visits[0].turns, 1) and not visits[0].sky.east_right
         """Whether the sky's grid is the camera's."""
 
     @staticmethod
@@ -90,7 +91,9 @@ class Images:
         mask = np.zeros(np.maximum(indices.max(axis=1) + 1, first.mask.shape) - corner, bool)
         mask[tuple(indices - corner[:, None])] = True
         row, column = np.subtract(first.center, corner)
-        return replace(first, mask=mask, star_center=(float(row), float(column)), throughput=None)
+        return replace(
+            first, mask=mask, star_center=(float(row), float(column)), throughput=None, east_right=False
+        )
 
     @cached_property
     def grid(self) -> np.ndarray:
@@ -106,6 +109,31 @@ class Images:
     def diagonal(self) -> np.ndarray:
         """Of the inverse covariance."""
         return np.concatenate([visit.noise.precision.diagonal for visit in self.visits])
+
+    def depth_outside(self, places: np.ndarray) -> np.ndarray:
+        """How many pixels some places lie from the nearest one that the dark hole saw."""
+        sky = self.sky
+        assert sky.mask is not None
+        at = places + complex(*sky.center[::-1])
+        height, width = sky.mask.shape
+        on_array = np.clip(np.rint(at.real), 0, width - 1) + 1j * np.clip(np.rint(at.imag), 0, height - 1)
+        rows, columns = distance_transform_edt(~sky.mask, return_distances=False, return_indices=True)
+        return np.asarray(
+            np.abs(at - (columns + 1j * rows)[on_array.imag.astype(int), on_array.real.astype(int)])
+        )
+
+    def with_values(self, values: np.ndarray) -> "Images":
+        """Other values under the same errors."""
+        other = copy(self)
+        other.values = values
+        return other
+
+    def by_visit(self, image: np.ndarray) -> np.ndarray:
+        """(visits, N V) each one's part of an image."""
+        rows = np.zeros((len(self.visits), len(image)))
+        for row, part in zip(rows, self.parts):
+            row[part] = image[part]
+        return rows
 
     def source(self, template: Template, place: complex) -> np.ndarray:
         return np.concatenate([visit.source(template, place) for visit in self.visits])

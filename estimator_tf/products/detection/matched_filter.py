@@ -9,18 +9,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from estimator_tf.candidate import Candidate
 from estimator_tf.products.detection.background import PENALTY, level_only
 from estimator_tf.products.detection.images import Images
+from estimator_tf.products.detection.listing import CANDIDATE_SNR, DETECTION_SNR, Listed, list_sources
 from estimator_tf.products.detection.noise import Noise
-from estimator_tf.products.detection.scene import Scene, starlight_doubts
+from estimator_tf.products.detection.scene import Scene
 from estimator_tf.products.detection.search import FIRM_SNR, SOURCES_AT_ONCE, Search
 from estimator_tf.products.detection.sources import Sources, fit_sources
 from estimator_tf.products.detection.template import Template, make_template
-from estimator_tf.record import Candidate, Record
+from estimator_tf.products.detection.tracks import Track, at_rest
+from estimator_tf.record import Record
 from hcil_sim.core.sky import Sky
 
-DETECTION_SNR = 5.0
-_CANDIDATE_SNR = 3.5
 _SHOWS_WIDTH = 10.0
 """A fainter source does not tell its width to a tenth."""
 _SAME_WIDTH = 0.05
@@ -35,6 +36,11 @@ class Detection(NamedTuple):
     flux_error: np.ndarray
     background: float
     candidates: list[Candidate]
+    """They have no tests until they are vetted."""
+    listed: list[Listed]
+    """The same, as the search has them."""
+    set_aside: list[str]
+    """A sentence for each firm peak that is no candidate."""
     template: Template
     noise: str
     """Where the errors come from, in words."""
@@ -57,22 +63,23 @@ class Detection(NamedTuple):
 def detect(result: Record, fwhm: float | None = None) -> Detection:
     """Search a result that has a mask."""
     measured = result.sigma is not None
-    search = _settled(Search(Images.of(result), make_template(result.sky, fwhm)))
+    followed = _followed(result)
+    search = _settled(Search(Images.of(result), make_template(result.sky, fwhm), followed=followed))
     fitted = _as_wide_as_the_brightest(search, result.sky.psf is None and fwhm is None)
     if fitted is not None:
-        rival = _settled(Search(search.images.without_starlight(), fitted, search.defects))
+        rival = _settled(Search(search.images.without_starlight(), fitted, search.defects, followed=followed))
         if rival.cost + PENALTY < search.cost:
             search = rival
     for _ in range(0 if search.images.exact else 2):
         search.rescale(measured)
-        search.keep(search.sources.places, FIRM_SNR)
+        search.keep(FIRM_SNR)
         search.extract(FIRM_SNR)
     search.weigh_sources_as_speckles()
     firm = search.sources
-    search.extract(_CANDIDATE_SNR)
+    search.extract(CANDIDATE_SNR)
 
     images = search.images
-    scene = search.scene._replace(sources=firm.places)
+    scene = search.scene._replace(tracks=firm.tracks)
     rest = images.values - firm.image
     diffuse, instrument = search.background.light(rest)
     on_sky = np.isfinite(images.on_sky) & images.usable
@@ -81,11 +88,14 @@ def detect(result: Record, fwhm: float | None = None) -> Detection:
     if not images.as_camera or images.visits[0].shows_sky:
         starlight = instrument + images.starlight(search.background.weigh(rest))
         image, sigma = _derotated(search, firm, diffuse, starlight)
+    listed, set_aside = list_sources(search)
     return Detection(
         snr=(search.snr(rest) + search.flux(firm.image) / search.error) / search.scale,
         flux_error=search.scale * search.error,
         background=float(np.median(diffuse[on_sky])) if on_sky.any() else 0.0,
-        candidates=_candidates(search, scene),
+        candidates=[each.candidate for each in listed],
+        listed=listed,
+        set_aside=set_aside,
         template=search.template,
         noise=_origin_of_errors(search, measured),
         defects=list(search.defects),
@@ -95,6 +105,17 @@ def detect(result: Record, fwhm: float | None = None) -> Detection:
         scene=scene,
         rest=rest,
     )
+
+
+def _followed(result: Record) -> tuple[Track, ...]:
+    """The sources that `combine` found in its single visits."""
+    if "followed/places" not in result.datasets:
+        return ()
+    tracks = []
+    for places, lead in zip(result.datasets["followed/places"] @ [1, 1j], result.datasets["followed/lead"]):
+        kept = places if np.ptp(np.abs(places - places[0])) else places[:1]
+        tracks.append(Track(tuple(map(complex, kept)), unequal=True, lead=int(lead)))
+    return tuple(tracks)
 
 
 def _origin_of_errors(search: Search, measured: bool) -> str:
@@ -119,17 +140,27 @@ def _settled(search: Search) -> Search:
 
 def _as_wide_as_the_brightest(search: Search, guessed: bool) -> Template | None:
     """The template at the width that fits the brightest source best, if that is clearly better than its own."""
-    images, template, (places, fluxes, *_) = search.images, search.template, search.sources
+    images = search.images
+    template = search.template
+    sources = search.sources
+    places = sources.places
     snr = np.nan_to_num(search.snr(images.values))
-    if not len(places) or snr.max() < _SHOWS_WIDTH:
+    if not len(places) or template.field or snr.max() < _SHOWS_WIDTH:
+        return None
+    if (
+        not all(track.at_rest for track in sources.tracks)
+        or (images.depth_outside(places) > template.width / 2).any()
+    ):
         return None
     # Sources near the brightest may be parts of it, and so may a background of clouds.
     brightest, background = places[np.abs(places - images.grid[snr.argmax()]).argmin()], level_only(images)
     near = np.abs(places - brightest) < 2 * template.width
-    places = np.append(np.average(places[near], weights=np.abs(fluxes[near])), places[~near])
+    places = np.append(np.average(places[near], weights=np.abs(sources.fluxes[near])), places[~near])
 
     def misfit(logarithm: float) -> float:
-        return fit_sources(images, template.stretched(np.exp(logarithm)), background, places).misfit
+        return fit_sources(
+            images, template.stretched(np.exp(logarithm)), background, list(map(at_rest, places))
+        ).misfit
 
     # A parabola through three widths shows, at little cost, whether a search for the best one could pay.
     low, middle, high = map(misfit, (-0.1, 0, 0.1))
@@ -143,7 +174,7 @@ def _as_wide_as_the_brightest(search: Search, guessed: bool) -> Template | None:
     if middle - best.fun < PENALTY:
         return None
     factor = float(np.exp(best.x))
-    fitted = template.stretched(factor)
+    fitted = replace(template.stretched(factor), fitted=True)
     if guessed:
         return replace(fitted, description=f"a Gaussian of FWHM {fitted.width:.3g} pixels")
     said = f"The brightest source is {factor:.2f} times as wide as the PSF, so that width was used."
@@ -158,23 +189,6 @@ def _as_wide_as_the_brightest(search: Search, guessed: bool) -> Template | None:
     )
 
 
-def _candidates(search: Search, scene: Scene) -> list[Candidate]:
-    """The sources, strongest first, but for those that a brighter one's wings could have made."""
-    (places, fluxes, errors, *_), template, sky = search.sources, search.template, search.images.sky
-    assert sky.mask is not None
-    brighter = fluxes[:, None] < fluxes
-    wings = np.max(brighter * fluxes * template.wings(np.abs(places[:, None] - places)), axis=1, initial=0)
-    candidates = []
-    for place, flux, (error, *across), wing in zip(places, fluxes, search.scale * errors.T, wings):
-        if flux > wing + _CANDIDATE_SNR * min(error, wing):
-            chance, (row, column) = template.false_alarm_probability(flux / error, sky.mask), sky.center
-            offsets = np.divide([place.real, place.imag, *across], sky.pixels_per_lambda_over_d or 1)
-            found = (row + place.imag, column + place.real, flux, error, chance, *offsets)
-            doubts = starlight_doubts(scene, place, flux / error)
-            candidates.append(Candidate(*map(float, found)).on(sky, doubts))
-    return sorted(candidates, key=lambda candidate: -candidate.snr)
-
-
 def _derotated(
     search: Search, sources: Sources, diffuse: np.ndarray, starlight: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -184,10 +198,11 @@ def _derotated(
     filters = pixels @ sparse.block_diag([visit.noise.alone.blocks for visit in images.visits], format="csr")
     power, seen = filters.multiply(pixels).sum(axis=1), pixels.sum(axis=1)
     power = np.where(power > 1e-3 * np.median(power), power, np.nan)
-    passed = np.mean(
-        np.hstack([visit.passed(sources.places)[:, visit.target] for visit in images.visits]), axis=1
-    )
-    model = (passed * sources.fluxes) @ search.template.at(images.grid - sources.places[:, None])
+    model = np.zeros(len(images.grid))
+    for track, flux in zip(sources.tracks, sources.fluxes):
+        for index, visit in enumerate(images.visits):
+            light = visit.turned_back(search.template, track.place_in(index), track.path_in(index), images.grid)
+            model += flux * light / len(images.visits)
     rest = filters @ (images.values - sources.image - diffuse - starlight) / power
     variances = images.summed(Noise.variances, filters) + images.summed(Noise.starlight_variances, filters)
     sigma = np.sqrt(variances) / power

@@ -11,11 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from estimator_tf.products.detection.background import Background, freed
+from estimator_tf.products.detection.disk_search import RingScan
 from estimator_tf.products.detection.ghosts import Ghost
 from estimator_tf.products.detection.images import Images
 from estimator_tf.products.detection.noise import Noise
 from estimator_tf.products.detection.starlight import Kind
 from estimator_tf.products.detection.template import Template
+from estimator_tf.products.detection.tracks import Track, at_rest, distances, places_of
 from hcil_sim.core.scales import ratio
 from hcil_sim.core.significance import FIVE_SIGMA, threshold
 
@@ -23,6 +25,8 @@ STARLIGHT_CAUSES = "polarisation, the star's diameter, jitter, or colours that t
 NOTABLE_SHARE = 0.36
 """Of a flux's variance. It widens the error by a quarter."""
 _SAMPLED_PLACES = 48
+_SAME_SOURCE = 0.75
+"""Of the PSF's width. A source this near to the place asked is the one that is being measured."""
 _SEPARATED = 0.25
 """Of a source's information. Views that keep so much beside any steady starlight at most double its error."""
 
@@ -33,12 +37,38 @@ class Scene(NamedTuple):
     images: Images
     template: Template
     background: Background
-    sources: np.ndarray
-    """The firm ones' places."""
+    tracks: tuple[Track, ...]
+    """Of the firm sources."""
     ghosts: tuple[Ghost, ...]
     """The background holds their images."""
     scale: float
     """On the errors."""
+    scan: RingScan
+
+    @property
+    def sources(self) -> np.ndarray:
+        """Their places."""
+        return places_of(self.tracks)
+
+    def source_near(self, places: np.ndarray) -> np.ndarray:
+        """(m,) the source that each place is of; −1 for none."""
+        apart = np.vstack([distances(self.tracks, places), np.full(len(places), np.inf)])
+        return np.where(apart.min(axis=0) < _SAME_SOURCE * self.template.width, apart.argmin(axis=0), -1)
+
+    def track_through(self, place: complex) -> Track:
+        """At rest, unless a source that moves is at that place."""
+        source = self.source_near(np.array([place]))[0]
+        if source < 0:
+            return at_rest(place)
+        track = self.tracks[source]
+        return track.shifted(min((place - own for own in track.places), key=abs))
+
+    def beside(self, source: int = -1) -> Background:
+        """The background, with all sources but that one."""
+        others = [
+            each.shapes(self.images, self.template) for at, each in enumerate(self.tracks) if at != source
+        ]
+        return self.background.beside(np.vstack(others)) if others else self.background
 
     @property
     def sampled_places(self) -> np.ndarray:
@@ -86,17 +116,6 @@ def sure_snr(share: float) -> float:
     if normal * size < 1 - share:  # The normal part's tail is still the longer one.
         return normal
     return max(float(size * (-np.log(FIVE_SIGMA) - 1) + max(1 - share, 0) / (2 * size)), normal)
-
-
-def starlight_doubts(scene: Scene, place: complex, snr: float) -> tuple[str, ...]:
-    share = float(speckle_shares(scene, np.array([place])).speckles[0])
-    is_firm = np.any(np.abs(scene.sources - place) < scene.template.width / 2)
-    if not share or (is_firm and snr > sure_snr(share)):
-        return ()
-    return (
-        f"It may be a speckle of steady starlight, which here can reach {sure_snr(share):.0f}σ: from "
-        f"{STARLIGHT_CAUSES}. A roll or a reference star would tell.",
-    )
 
 
 def declared_amounts(scene: Scene, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

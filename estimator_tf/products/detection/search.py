@@ -1,26 +1,28 @@
 """Growing a model of the scene: sources, a background, the instrument's light, and pixels that fit none."""
 
+from collections.abc import Sequence
 from copy import copy
 
 import numpy as np
 
-from estimator_tf.products.detection.background import (
-    PENALTY,
-    Background,
-    choose_background,
-    level_only,
-    wing_functions,
-)
+from estimator_tf.products.detection.background import PENALTY, Background, level_only
 from estimator_tf.products.detection.defects import SHARPER, lone_pixel
+from estimator_tf.products.detection.disk_search import DiskFit, RingScan
+from estimator_tf.products.detection.extended import Chooser
+from estimator_tf.products.detection.flicker import flicker
 from estimator_tf.products.detection.ghosts import Ghost, likeliest_ghost, significance
 from estimator_tf.products.detection.images import Images
+from estimator_tf.products.detection.projection import Projection
 from estimator_tf.products.detection.scene import NOTABLE_SHARE, Scene, speckle_shares, sure_snr
-from estimator_tf.products.detection.sources import fit_sources
+from estimator_tf.products.detection.sources import fit_sources, promised_gain
 from estimator_tf.products.detection.template import Template
+from estimator_tf.products.detection.tracks import Track, at_rest
+from estimator_tf.products.detection.wings import CLEAR, clearance, wings_at
 from hcil_sim.core.scales import clipped_rms, ratio
+from hcil_sim.core.significance import TO_EXTEND, threshold
 
 FIRM_SNR = 4.5
-_MOST_SOURCES = 12
+MOST_SOURCES = 12
 _MOST_DEFECTS = 0.05
 _TRUSTED_SCATTER = 1.25
 _REFINEMENTS = 6
@@ -31,17 +33,30 @@ class Search:
     """The scene's model as it grows. Its methods replace its parts, so a shallow copy is a model of its own."""
 
     def __init__(
-        self, images: Images, template: Template, defects: tuple[int, ...] = (), ghosts: tuple[Ghost, ...] = ()
+        self,
+        images: Images,
+        template: Template,
+        defects: tuple[int, ...] = (),
+        ghosts: tuple[Ghost, ...] = (),
+        followed: tuple[Track, ...] = (),
     ) -> None:
-        """The images are without those `defects` already."""
+        """The images are without those `defects` already. It starts with the sources `followed` over visits."""
         self.template = template
         self.defects = defects
         self.ghosts = ghosts
         self.scale = 1.0
         """On the errors. It stays 1 unless they are not `exact`."""
         self._shapes = images.sources(template, images.grid)
+        self.followed = followed
+        self.scan = RingScan(Projection(images, template))
+        self._disk_fit: DiskFit | None = None
         self._weigh(images)
-        self.start(self._with_ghosts(level_only(images), ghosts), np.zeros(0, complex))
+        self._start_anew()
+
+    def _start_anew(self) -> None:
+        self.start(self._with_ghosts(level_only(self.images), self.ghosts), self.followed)
+        for index in range(len(self.followed)):
+            self._try_freer(index)
 
     def _weigh(self, images: Images) -> None:
         self.images = images
@@ -51,9 +66,9 @@ class Search:
         """Go on with other errors."""
         if images is not self.images:
             self._weigh(images)
-            self.start(self.background.under(images), self.sources.places)
+            self.start(self.background.under(images), self.sources.tracks)
 
-    def start(self, background: Background, places: np.ndarray) -> None:
+    def start(self, background: Background, tracks: Sequence[Track]) -> None:
         self.background = background
         information = background.information(self._shapes, self._power)
         known = information > 1e-6 * self._power.max()
@@ -62,11 +77,13 @@ class Search:
             known &= visit.usable
         self._information = np.where(known, information, np.nan)
         self.error = np.sqrt(self._inflation / self._information)
-        self.sources = fit_sources(self.images, self.template, background, places)
+        self.sources = fit_sources(self.images, self.template, background, tracks)
 
     @property
     def scene(self) -> Scene:
-        return Scene(self.images, self.template, self.background, self.sources.places, self.ghosts, self.scale)
+        return Scene(
+            self.images, self.template, self.background, self.sources.tracks, self.ghosts, self.scale, self.scan
+        )
 
     @property
     def rest(self) -> np.ndarray:
@@ -83,7 +100,8 @@ class Search:
         misfit = self.sources.misfit / self._smooth_scale**2
         starlight = sum(visit.noise.cost for visit in self.images.visits)
         points = len(self.sources.places) + len(self.ghosts) + len(self.defects)
-        return float(misfit + self.background.cost + starlight + PENALTY * points)
+        changes = sum(track.cost(len(self.images.visits)) for track in self.sources.tracks)
+        return float(misfit + self.background.cost + starlight + PENALTY * points + changes)
 
     def snr(self, values: np.ndarray) -> np.ndarray:
         """(N,) by the stated errors."""
@@ -104,59 +122,137 @@ class Search:
         """From what the sources leave. Where their wings may be wrong, that counts as no more than noise."""
         images = self.images
         rest = self.rest
-        distances = np.abs(np.nan_to_num(images.on_sky, nan=np.inf) - self.sources.places[:, None])
-        wings = np.max(np.abs(self.sources.fluxes[:, None]) * self.template.wings(distances), axis=0, initial=0)
+        wings = wings_at(self.template, self.sources, images.on_sky).max(axis=0, initial=0)
         photons = np.concatenate([visit.noise.photons.diagonal for visit in images.visits])
         extended = sum(self.background.light(rest))
         values = extended + (rest - extended) / np.sqrt(1 + photons * wings**2)
         self._under(images.with_starlight(self.template, values, self.background.functions))
 
-    def extract(self, least: float, most: int = _MOST_SOURCES) -> None:
+    def extract(self, least: float, most: int = MOST_SOURCES) -> None:
         """Add the highest peak and fit all sources again, until none reaches `least` or `most` are added."""
-        room = min(len(self.sources.places) + most, _MOST_SOURCES) + len(self.ghosts)
-        places = self.images.grid
-        tried = np.zeros(len(places), bool)
-        for _ in range(2 * _MOST_SOURCES):
+        room = min(len(self.sources.tracks) + most, MOST_SOURCES) + len(self.ghosts)
+        tried: list[complex] = []
+        for _ in range(2 * MOST_SOURCES):
             while self._set_defect_aside():
                 pass
             before = self.sources
-            snr = np.nan_to_num(self.snr(self.rest))
-            wings = self.template.wings(np.abs(places - before.places[:, None])) * before.fluxes[:, None]
-            snr[tried | ~(snr * self.error > wings.max(axis=0, initial=0))] = 0
-            if len(before.places) + len(self.ghosts) >= room or snr.max() < 0.85 * least * self.scale:
+            peak = (
+                self._highest_peak(0.85 * least, tried)
+                if len(before.tracks) + len(self.ghosts) < room
+                else None
+            )
+            if peak is None:
                 break
-            peak = places[snr.argmax()]
-            self.keep(np.append(before.places, peak), least)
+            self.keep(least, (*before.tracks, at_rest(peak)))
             if not before.misfit - self.sources.misfit > 1e-3 * self.scale**2:
                 self.sources = before
-                tried |= np.abs(places - peak) < self.template.width
-            elif len(self.sources.places):
-                self._try_as_ghost(int(np.abs(self.sources.places - peak).argmin()))
+                tried.append(peak)
+            elif self.sources.tracks:
+                index = int(np.abs(self.sources.places - peak).argmin())
+                if not self._try_as_ghost(index):
+                    self._try_freer(index)
 
-    def keep(self, places: np.ndarray, least: float) -> None:
-        """Fit sources there, and drop the weakest until all reach `least`."""
-        self.sources = fit_sources(self.images, self.template, self.background, places)
-        snr = self.sources.fluxes / (self.scale * self.sources.errors[0])
+    def _highest_peak(self, least: float, tried: list[complex]) -> complex | None:
+        """In the dark hole, or of a source outside whose rings reach in. None if there is none of that S/N."""
+        grid = self.images.grid
+        width = self.template.width
+        sources = self.sources
+        snr = self.snr(self.rest) / self.scale
+        peaks = np.nan_to_num(snr)
+        for place in tried:
+            peaks[np.abs(grid - place) < width] = 0
+
+        wings = wings_at(self.template, sources, grid)
+        in_wings = ~(peaks * self.scale * self.error > wings.max(axis=0, initial=0))
+        index = int(peaks.argmax())
+        if in_wings[index] and sources.tracks:
+            center = sources.places[wings[:, index].argmax()]
+            in_wings[index] = clearance(peaks[index], grid[index], center, width, grid, snr) < CLEAR
+        peaks[in_wings] = 0
+
+        beyond, beyond_snr = self._peak_beyond()
+        if beyond_snr > peaks.max() and not any(abs(beyond - place) < width for place in tried):
+            return beyond
+        return complex(grid[peaks.argmax()]) if peaks.max() >= least else None
+
+    def _peak_beyond(self) -> tuple[complex, float]:
+        """The likeliest source outside the dark hole, and its S/N; 0 unless significant, and clear of others."""
+        if self.template.guessed or not self.images.exact:
+            return 0j, 0.0
+        projection = self.scan.projection
+        weighted = self.background.weigh(self.rest)
+        place, _ = projection.likeliest_beyond(weighted)
+        image = self.images.source(self.template, place)
+        information = self.background.products(image[None]).item()
+        snr = ratio(image @ weighted, np.sqrt(abs(information)))
+        wings = wings_at(self.template, self.sources, self.images.on_sky).max(axis=0, initial=0)
+        by_wings = np.abs(image) @ wings > ratio(snr, np.sqrt(abs(information))) * image @ image
+        if by_wings or snr < threshold(TO_EXTEND, projection.beyond.sum() / self.template.width**2):
+            return place, 0.0
+        return place, float(snr)
+
+    def keep(self, least: float, tracks: Sequence[Track] | None = None) -> None:
+        """Fit its sources, or these, and drop the weakest until all reach `least`."""
+        tracks = self.sources.tracks if tracks is None else tracks
+        self.sources = fit_sources(self.images, self.template, self.background, tracks)
+        snr = self.sources.snr / self.scale
         if len(snr) and snr.min() < least:
-            self.keep(np.delete(self.sources.places, snr.argmin()), least)
+            self.keep(least, self._others(int(snr.argmin())))
+
+    def _others(self, index: int) -> tuple[Track, ...]:
+        tracks = self.sources.tracks
+        return (*tracks[:index], *tracks[index + 1 :])
+
+    def _alone(self, index: int) -> Images:
+        """With one source, and none of the others, in the values."""
+        return self.images.with_values(self.rest + self.sources.images[index])
+
+    def _try_freer(self, index: int) -> None:
+        """A source may move, or change between visits, if that fits clearly better."""
+        if not self.images.exact or self.sources.snr[index] < FIRM_SNR:
+            return
+        visits = len(self.images.visits)
+        alone = self._alone(index)
+        track = self.sources.tracks[index]
+        as_it_is = promised_gain(alone, self.template, self.background, track)
+        for freer in track.freer(self.images):
+            needed = freer.cost(visits) - track.cost(visits)
+            if promised_gain(alone, self.template, self.background, freer) < as_it_is + needed:
+                continue
+            tracks = list(self.sources.tracks)
+            tracks[index] = freer
+            sources = fit_sources(self.images, self.template, self.background, tracks)
+            if self.sources.misfit - sources.misfit > needed * self._flicker(track, freer):
+                self.sources = sources
+                self._try_freer(index)
+                return
+
+    def _flicker(self, track: Track, freer: Track) -> float:
+        """The factor by which speckles that come and go raise the χ² of a new path."""
+        for index, visit in enumerate(self.images.visits):
+            if freer.path_in(index) and not track.path_in(index):
+                return float(flicker(visit, self.template, track.place_in(index), self.sources.places)[0])
+        return 1.0
 
     def _with_ghosts(self, background: Background, ghosts: tuple[Ghost, ...]) -> Background:
         if not (ghosts or self.ghosts):
             return background
         return background.with_ghosts([ghost.functions(self.images, self.template) for ghost in ghosts])
 
-    def _try_as_ghost(self, index: int) -> None:
+    def _try_as_ghost(self, index: int) -> bool:
         """A source becomes a ghost if that fits clearly better. Views that cannot tell leave it a source."""
         sources = self.sources
         several_views = any(visit.several_views for visit in self.images.visits)
-        if not (several_views and self.images.exact) or len(self.ghosts) == _MOST_SOURCES:
-            return
-        place = sources.places[index]
-        values = self.rest + sources.fluxes[index] * self.images.source(self.template, place)
-        misfit, ghost = likeliest_ghost(self.images, self.template, self.background, values, place)
-        if ghost and misfit + SHARPER < sources.misfit:
-            self.ghosts = (*self.ghosts, ghost)
-            self.start(self._with_ghosts(self.background, self.ghosts), np.delete(sources.places, index))
+        if not (several_views and self.images.exact) or len(self.ghosts) == MOST_SOURCES:
+            return False
+        misfit, ghost = likeliest_ghost(
+            self._alone(index), self.template, self.background, sources.places[index]
+        )
+        if ghost is None or misfit + SHARPER >= self.background.products(self.rest[None]).item():
+            return False
+        self.ghosts = (*self.ghosts, ghost)
+        self.start(self._with_ghosts(self.background, self.ghosts), self._others(index))
+        return True
 
     def _drop_faint_ghosts(self) -> None:
         if not self.ghosts:
@@ -168,7 +264,7 @@ class Search:
             if significance(ghost, self.images, self.template, without, self.rest) > FIRM_SNR
         )
         if firm != self.ghosts:
-            self.start(self._with_ghosts(self.background, firm), self.sources.places)
+            self.start(self._with_ghosts(self.background, firm), self.sources.tracks)
             self.ghosts = firm
 
     def _set_defect_aside(self) -> bool:
@@ -198,23 +294,23 @@ class Search:
         places = np.append(sources.places, self.scene.sampled_places)
         if speckle_shares(self.scene, places).unexplained.max() < NOTABLE_SHARE:
             return
-        sure = np.zeros(0, complex)
-        for place in sources.places[np.argsort(-sources.fluxes / sources.errors[0])]:
-            self.start(self.background, np.append(sure, place))
+        sure: tuple[Track, ...] = ()
+        for index in np.argsort(-sources.snr):
+            self.start(self.background, (*sure, sources.tracks[index]))
             self.learn_starlight()
             share = speckle_shares(self.scene, self.sources.places[-1:]).speckles[0]
-            if self.sources.fluxes[-1] < sure_snr(share) * self.sources.errors[0, -1]:
+            if self.sources.snr[-1] < sure_snr(share):
                 self.start(self.background, sure)
                 self.choose_background()
                 self.learn_starlight()
                 return
-            sure = self.sources.places
+            sure = self.sources.tracks
 
     def choose_background(self) -> None:
         level = self._with_ghosts(level_only(self.images), self.ghosts)
-        wings = wing_functions(self.images, self.template, self.sources.places, self.sources.fluxes)
-        background = choose_background(self.images, level, self.rest, self._smooth_scale, wings)
-        self.start(background, self.sources.places)
+        chooser = Chooser(self.images, level, self.sources, self._smooth_scale, self._disk_fit)
+        self.start(chooser.background(self.template, self.scan), self.sources.tracks)
+        self._disk_fit = chooser.disk_fit
 
     def _outline(self) -> tuple[object, ...]:
         return self.background.parts, len(self.sources.places), len(self.ghosts), self.defects
@@ -222,10 +318,10 @@ class Search:
     def with_background_first(self) -> "Search":
         """The model that grows if extended light is fitted before any source; this one if it is the same."""
         other = copy(self)
-        other.start(self._with_ghosts(level_only(self.images), self.ghosts), np.zeros(0, complex))
+        other._start_anew()
         for _ in range(2):
             other.choose_background()
-            other.keep(other.sources.places, FIRM_SNR)
+            other.keep(FIRM_SNR)
             other.extract(FIRM_SNR, max(len(self.sources.places) - len(other.sources.places), 1))
         if other._outline() == self._outline() and other.cost > self.cost - SHARPER:
             return self
@@ -240,7 +336,7 @@ class Search:
         learned_at = None
         for _ in range(_REFINEMENTS):
             self.choose_background()
-            self.keep(self.sources.places, FIRM_SNR)
+            self.keep(FIRM_SNR)
             if learned_at is not None or not len(self.sources.places):
                 self.extract(FIRM_SNR, SOURCES_AT_ONCE)
             if self._outline() == learned_at:
@@ -248,5 +344,5 @@ class Search:
             learned_at = self._outline()
             self.learn_starlight()
             self._drop_faint_ghosts()
-            self.keep(self.sources.places, FIRM_SNR)
+            self.keep(FIRM_SNR)
         self.extract(FIRM_SNR)

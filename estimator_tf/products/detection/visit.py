@@ -11,6 +11,7 @@ from scipy import sparse
 from estimator_tf.products.detection.noise import Noise
 from estimator_tf.products.detection.starlight import Starlight
 from estimator_tf.products.detection.template import Template
+from estimator_tf.products.detection.timing import Timing
 from estimator_tf.products.places import pixel_places, throughput_at
 from estimator_tf.record import KnownStarlight, Record, Views
 
@@ -29,9 +30,11 @@ class Visit:
             self.usable &= np.isfinite(result.sigma)
         self.shows_sky = self.several_views or bool(views.starlight.declared.any())
         """Whether its image is made without the dark current and the instrument's light."""
-        self.values = np.where(
-            self.usable, views.incoherent - self.shows_sky * result.dark_current, 0
-        ).T.ravel()
+        self.pedestal = 0.0 if self.shows_sky else float(np.median(result.dark_current))
+        """The dark current that its values keep."""
+        self.values = np.where(self.usable, views.incoherent - result.dark_current + self.pedestal, 0).T.ravel()
+        self.timing = Timing(result.epochs, len(views.roll), self.usable) if result.epochs else None
+        self.mjd = result.mjd
         self.noise = Noise(views, self.usable)
         self._starlights: dict[float, Starlight] = {}
 
@@ -60,6 +63,7 @@ class Visit:
         usable[pixels] = False
         other = self.with_noise(Noise(self.noise.views, usable, self.noise.starlight))
         other.usable = usable
+        other.timing = Timing(self.timing.epochs, len(self.turns), usable) if self.timing else None
         return other
 
     def mirrored(self, opposite: bool, swapped: bool) -> "Visit":
@@ -75,15 +79,53 @@ class Visit:
     @property
     def on_sky(self) -> np.ndarray:
         """(N V,) the place that each value looks at; NaN for the reference star."""
-        return np.where(self.target, self.pixels[:, None] / self.turns, np.nan).ravel()
+        return np.where(self.target, self.sky.mirrored(self.pixels[:, None] / self.turns), np.nan).ravel()
 
-    def passed(self, places: np.ndarray) -> np.ndarray:
+    def on_camera(self, places: np.ndarray | complex) -> np.ndarray:
+        """(..., V) where places on the sky fall in each view."""
+        return np.asarray(self.sky.mirrored(np.asarray(places))[..., None] * self.turns)
+
+    def passed(self, places: np.ndarray | complex) -> np.ndarray:
         """(..., V) the share of a source's light that reaches each view."""
-        return np.asarray(self.target * throughput_at(self.sky, np.asarray(places)[..., None] * self.turns))
+        return np.asarray(self.target * throughput_at(self.sky, self.on_camera(places)))
 
-    def source(self, template: Template, place: complex) -> np.ndarray:
-        """(N V,) image of a source with a peak of 1."""
-        return (template.at(self.pixels[:, None] - place * self.turns) * self.passed(np.array(place))).ravel()
+    def _seen(self, template: Template, centers: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+        """(m, N) sources at m places on the camera, each in its own row of the (m, N) pixels."""
+        if template.field:
+            return np.array([template.of_source(*pair) for pair in zip(pixels, centers)])
+        return np.asarray(template.at(pixels - centers[:, None]) * throughput_at(self.sky, centers)[:, None])
+
+    def at_centers(self, template: Template, centers: np.ndarray) -> np.ndarray:
+        """(m, N) images of sources at m places on the camera."""
+        return self._seen(template, centers, np.broadcast_to(self.pixels, (len(centers), len(self.pixels))))
+
+    def source(self, template: Template, place: complex, path: complex = 0j) -> np.ndarray:
+        """(N V,) image of a source of unit flux, which may move along a path about that place."""
+        if path and self.timing:
+            return self.timing.in_views(self.in_cells(template, place, path)) * np.tile(
+                self.target, len(self.pixels)
+            )
+        return np.asarray((self.at_centers(template, self.on_camera(place)).T * self.target).ravel())
+
+    def in_cells(self, template: Template, place: complex, path: complex = 0j) -> np.ndarray:
+        """(C, N) the same in each cell of its epochs."""
+        assert self.timing is not None
+        epochs = self.timing.epochs
+        if not path:
+            return np.asarray(self.at_centers(template, self.on_camera(place))[epochs.view])
+        centers = self.sky.mirrored(place + path * epochs.progress) * self.turns[epochs.view]
+        return self.at_centers(template, centers)
+
+    def turned_back(self, template: Template, place: complex, path: complex, grid: np.ndarray) -> np.ndarray:
+        """The same at places on the sky: the mean of the target's views."""
+        pixels = self.on_camera(grid).T[self.target]
+        steps = self.timing.epochs.progress if path and self.timing else np.zeros(1)
+        centers = self.on_camera(place + path * steps)[:, self.target]
+        return np.asarray(np.mean([self._seen(template, each, pixels) for each in centers], axis=(0, 1)))
+
+    def on_detector(self, template: Template, center: complex) -> np.ndarray:
+        """(N, V) image of starlight of a source's shape, which stays at one place on the camera."""
+        return np.outer(self.at_centers(template, np.array([center]))[0], self.noise.views.flux)
 
     def sources(self, template: Template | None, places: np.ndarray) -> sparse.csr_array:
         """(m, N V) image of a source at each place; with no template, of that one pixel of the sky as it is
@@ -99,7 +141,8 @@ class Visit:
         )
         steps, edge = (reach.imag * index.shape[1] + reach.real).astype(int), margin // 2
         for some in np.array_split(places, -(-len(places) * views // _PLACES_AT_ONCE)):
-            centers = some[:, None] * self.turns + complex(*self.sky.center[::-1]) + margin * (1 + 1j)
+            on_camera = self.on_camera(some)
+            centers = on_camera + complex(*self.sky.center[::-1]) + margin * (1 + 1j)
             rows, columns = (
                 np.clip(np.round(a), edge, n - 1 - edge).astype(int)
                 for a, n in zip((centers.imag, centers.real), index.shape)
@@ -109,7 +152,7 @@ class Visit:
             shapes = (
                 np.ones(lit.shape)
                 if template is None
-                else template.stamps(np.round(centers) - centers) * self.passed(some)[..., None]
+                else template.stamps(np.round(centers) - centers, on_camera) * self.passed(some)[..., None]
             )
             starts = np.r_[0, np.cumsum(lit.sum(axis=(1, 2)))]
             indices = (found * views + np.arange(views)[:, None])[lit]

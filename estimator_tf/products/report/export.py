@@ -1,16 +1,16 @@
 """A result as FITS images."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
-from estimator_tf.products.detection.matched_filter import Detection, detect
-from estimator_tf.products.photometry import by_filter
-from estimator_tf.products.places import as_places
-from estimator_tf.products.report.table import all_warnings, is_corrected
+from estimator_tf.products.report.columns import candidate_columns, in_ascii
+from estimator_tf.products.report.findings import Findings, all_warnings, is_corrected
+from estimator_tf.products.report.words import on_candidates, remarks
 from estimator_tf.record import Record
 from hcil_sim.core.output import replacing
 from hcil_sim.core.sky import Sky
@@ -20,6 +20,9 @@ _SETTINGS = {
     "method": ("METHOD", "estimator"),
     "frames": ("NFRAMES", "frames used"),
     "history": ("HISTFILE", ""),
+    "mjd": ("MJD-AVG", "middle of the target's frames"),
+    "mjd_start": ("MJD-BEG", "middle of its first frame"),
+    "mjd_end": ("MJD-END", "and of its last"),
     "version": ("VERSION", "of the estimator"),
     "learned_prior": ("LEARNED", "priors learned from the data"),
     "drift_model": ("DRIFT", "drift model"),
@@ -29,12 +32,14 @@ _SETTINGS = {
 }
 
 
-def write_fits(result: Record, fwhm: float | None, output: Path) -> list[str]:
+def write_fits(result: Record, fwhm: float | None, output: Path, with_table: bool) -> list[str]:
     """The estimate of a result with a mask, its σ and its S/N, all on the sky. Returns its warnings.
 
-    If the camera saw the sky otherwise, CAMERA follows. If there were filters, so does SPECTRUM.
+    If the camera saw the sky otherwise, CAMERA follows. With filters so does SPECTRUM. The table CANDIDATES is last.
     """
-    detection = detect(result, fwhm)
+    findings = Findings(result, fwhm)
+    detection = findings.detection
+    shared_header = _header(findings)
     images = {"ESTIMATE": detection.image, "SIGMA": detection.sigma, "SNR": detection.snr}
     if detection.image is not result.incoherent and not result.visits:
         images["CAMERA"] = result.incoherent
@@ -42,37 +47,44 @@ def write_fits(result: Record, fwhm: float | None, output: Path) -> list[str]:
     for name, values in images.items():
         if values is not None:
             sky = result.sky if name == "CAMERA" else detection.sky
-            header = _axes(sky, name != "CAMERA") + _header(result, detection)
+            header = _axes(sky, name != "CAMERA") + shared_header
             header["EXTNAME"], header["BUNIT"] = name, ("", "ratio") if name == "SNR" else (_UNIT, "per frame")
             kind = fits.ImageHDU if units else fits.PrimaryHDU
             units.append(kind(sky.image(values).astype(np.float32), header))
     if len(result.passbands) > 1:
-        units.append(_spectra(result, detection))
+        units.append(_spectra(findings))
+    if with_table:
+        units.append(_as_table(candidate_columns(findings), "CANDIDATES"))
     with replacing(output) as temporary:
         units.writeto(temporary, checksum=True)
-    return all_warnings(result, detection)
+    return all_warnings(result, findings)
 
 
-def _spectra(result: Record, detection: Detection) -> fits.BinTableHDU:
+def _spectra(findings: Findings) -> fits.BinTableHDU:
     """One row for each candidate in each filter."""
-    x, y = np.reshape([(found.x, found.y) for found in detection.candidates], (-1, 2)).T
-    flux, error = by_filter(result, detection.scene, as_places(result.sky, x, y))
-    filters, passbands = len(result.passbands), np.tile(result.passbands, (len(x), 1))
+    spectra = findings.spectra
+    passbands = findings.result.passbands
+    filters = len(passbands)
+    x, y = np.reshape([(found.x, found.y) for found in findings.candidates], (-1, 2)).T
     columns = {
         "CANDIDATE": np.repeat(np.arange(1, len(x) + 1), filters),
         "X": np.repeat(x, filters),
         "Y": np.repeat(y, filters),
-        "WAVELENGTH": passbands @ result.datasets["spectrum/wavelengths"] / passbands.sum(axis=1),
-        "PASSBAND": passbands,
-        "FLUX": flux.T.ravel(),
-        "ERROR": error.T.ravel(),
+        "WAVELENGTH": np.tile(findings.wavelengths, len(x)),
+        "PASSBAND": np.tile(passbands, (len(x), 1)),
+        "FLUX": np.ravel([each.flux for each in spectra]),
+        "ERROR": np.ravel([each.error for each in spectra]),
+        "COVARIANCE": np.reshape([each.covariance for each in spectra], (-1, filters)),
     }
-    table = np.zeros(
-        len(passbands), [(name, values.dtype, values.shape[1:]) for name, values in columns.items()]
-    )
+    return _as_table(columns, "SPECTRUM")
+
+
+def _as_table(columns: dict[str, np.ndarray], title: str) -> fits.BinTableHDU:
+    types = [(name.upper(), values.dtype, values.shape[1:]) for name, values in columns.items()]
+    table = np.zeros(len(next(iter(columns.values()))), types)
     for name, values in columns.items():
-        table[name] = values
-    return fits.BinTableHDU(table, name="SPECTRUM")
+        table[name.upper()] = values
+    return fits.BinTableHDU(table, name=title)
 
 
 def _axes(sky: Sky, on_sky: bool) -> fits.Header:
@@ -97,15 +109,21 @@ def _axes(sky: Sky, on_sky: bool) -> fits.Header:
     return header
 
 
-def _header(result: Record, detection: Detection) -> fits.Header:
-    sky, header, warnings = result.sky, fits.Header(), all_warnings(result, detection)
+def _header(findings: Findings) -> fits.Header:
+    result = findings.result
+    detection = findings.detection
+    sky = result.sky
+    header = fits.Header()
+    warnings = all_warnings(result, findings)
     scale = sky.pixels_per_lambda_over_d
     cards = {
         "PIXPERLD": (scale, "pixels per lambda/D"),
         "PIXSCALE": (sky.plate_scale, "arcseconds per pixel"),
         "THRUCORR": (is_corrected(result), "fluxes, not images, are over the throughput"),
         "NVISITS": (len(result.visits) or None, "combined"),
-        "PHOTCONT": (sky.photons_per_contrast, "divide by this for contrast"),
+        "PHOTCONT": (result.photons_per_flux_ratio, "divide by this for a flux ratio"),
+        "EXPTIME": (sky.unit_exposure, "seconds in the frame that intensities refer to"),
+        "NINJECT": (len(result.injected), "fake planets, in the comments"),
         "DARKCURR": (float(result.dark_current.mean()), "mean dark current, included in the estimate"),
         "BACKGRND": (detection.background, "uniform level taken off for SNR"),
         "TEMPLATE": (detection.template.description, ""),
@@ -118,9 +136,15 @@ def _header(result: Record, detection: Detection) -> fits.Header:
             header[key] = (_card_value(value), "" if isinstance(value, str) and len(value) > 20 else comment)
     for warning in warnings:
         header.add_comment(_card_value(f"Warning: {warning}"))
-    for assumption in (*sky.assumptions, *detection.template.notes):
-        header.add_comment(_card_value(assumption))
+    for remark in (*sky.assumptions, *detection.template.notes, *remarks(findings), *_candidates(findings)):
+        header.add_comment(_card_value(in_ascii(remark)))
     return header
+
+
+def _candidates(findings: Findings) -> Iterator[str]:
+    for number, each in enumerate(findings.candidates, 1):
+        yield f"Candidate {number} is at ({each.x:.2f}, {each.y:.2f}), at {each.snr:.1f}σ."
+    yield from on_candidates(findings)
 
 
 def _card_value(value: Any) -> Any:

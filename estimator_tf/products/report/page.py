@@ -12,9 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from estimator_tf.inputs.samples import pixel_blocks
-from estimator_tf.products.detection.matched_filter import Detection, detect
 from estimator_tf.products.report import panels
-from estimator_tf.products.report.table import all_warnings, describe
+from estimator_tf.products.report.findings import Findings, all_warnings
+from estimator_tf.products.report.words import describe
 from estimator_tf.record import Record
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.history import History
@@ -45,18 +45,19 @@ class Report(NamedTuple):
     text: str
     """What stands under the pictures, but for the warnings."""
     warnings: list[str]
-    detection: Detection | None
+    findings: Findings | None
     """Of the first result."""
 
 
 def make_report(results: Sequence[Record], history: Path | None, fwhm: float | None) -> Report:
     """Draw the results of one observation."""
     context = _read_context(history, results[0]) if history else _Context()
-    detections = [None if result.sky.mask is None else detect(result, fwhm) for result in results]
-    text = "\n\n".join(describe(*pair, context.truth) for pair in zip(results, detections))
-    warnings = list(dict.fromkeys(said for pair in zip(results, detections) for said in all_warnings(*pair)))
-    caption = "\n".join([text, *(textwrap.fill(f"Warning: {warning}", _TEXT_WIDTH) for warning in warnings)])
-    return Report(_draw(_panels(results, detections, context), caption), text, warnings, detections[0])
+    searches = [None if result.sky.mask is None else Findings(result, fwhm) for result in results]
+    text = "\n\n".join(describe(*pair, context.truth) for pair in zip(results, searches))
+    warnings = list(dict.fromkeys(said for pair in zip(results, searches) for said in all_warnings(*pair)))
+    lines = [*text.splitlines(), *(f"Warning: {warning}" for warning in warnings)]
+    caption = "\n".join(textwrap.fill(line, _TEXT_WIDTH, subsequent_indent="    ") for line in lines)
+    return Report(_draw(_panels(results, searches, context), caption), text, warnings, searches[0])
 
 
 def _read_context(path: Path, result: Record) -> _Context:
@@ -74,13 +75,11 @@ def _read_context(path: Path, result: Record) -> _Context:
         return _Context(truth, total / np.where(seen > 0, seen, np.nan), "mean count")
 
 
-def _panels(results: Sequence[Record], detections: list[Detection | None], context: _Context) -> list[Panel]:
+def _panels(results: Sequence[Record], searches: list[Findings | None], context: _Context) -> list[Panel]:
     """Panels that are compared share their colour scale."""
     sky, truth = results[0].sky, context.truth
     shown = np.concatenate([result.incoherent for result in results])
-    brightest = [
-        found.background + found.candidates[0].flux for found in detections if found and found.candidates
-    ]
+    brightest = [np.nanmax(found.detection.image) for found in searches if found and found.candidates]
     scale = {"vmin": np.nanpercentile(shown, 2), "vmax": max([np.nanpercentile(shown, 99.5), *brightest])}
     error = 0 if truth is None else np.nanpercentile(np.abs([r.incoherent - truth for r in results]), 99) + 1e-9
     chosen: list[Panel] = []
@@ -90,15 +89,16 @@ def _panels(results: Sequence[Record], detections: list[Detection | None], conte
         chosen.append(partial(panels.draw_sky, sky=grid, values=values, title=title, frame=frame, **style))
 
     # The sky's panels stand together, and the camera's after them.
-    for result, detection in zip(results, detections):
+    for result, findings in zip(results, searches):
         name = result.method
+        detection = findings.detection if findings else None
         turned = detection is not None and not result.visits and detection.image is not result.incoherent
         if detection and turned:
             add_map(detection.image, f"{name}: the sky", detection.sky, True)
         else:
             add_map(result.incoherent, f"{name}: incoherent intensity", result.sky, True, **scale)
-        if detection:
-            chosen.append(partial(panels.draw_snr, result=result, detection=detection))
+        if findings:
+            chosen.append(partial(panels.draw_snr, findings=findings))
         if detection and detection.sigma is not None and (turned or truth is None):
             add_map(
                 detection.sigma,
@@ -124,10 +124,10 @@ def _panels(results: Sequence[Record], detections: list[Detection | None], conte
             )
     if truth is not None:
         add_map(truth, "truth", sky, not turned, **scale)
-    if detections[0] and len(results[0].passbands) > 1:
-        chosen.append(partial(panels.draw_spectra, result=results[0], detection=detections[0]))
-    if searches := [(result, found) for result, found in zip(results, detections) if found]:
-        chosen.append(partial(panels.draw_contrast_curves, searches=searches))
+    if searches[0] and len(results[0].passbands) > 1:
+        chosen.append(partial(panels.draw_spectra, findings=searches[0]))
+    if any(searches):
+        chosen.append(partial(panels.draw_contrast_curves, searches=list(filter(None, searches))))
     if context.series is not None:
         chosen.append(
             partial(panels.draw_time_series, sky=sky, series=context.series, title=context.series_title)

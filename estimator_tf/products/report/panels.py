@@ -7,10 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 
-from estimator_tf.products.detection.matched_filter import DETECTION_SNR, Detection, contrast_curve
-from estimator_tf.products.photometry import spectrum
-from estimator_tf.products.report.table import is_corrected
-from estimator_tf.record import Record
+from estimator_tf.products.detection.listing import DETECTION_SNR
+from estimator_tf.products.detection.matched_filter import contrast_curve
+from estimator_tf.products.report.findings import Findings, is_corrected
 from hcil_sim.core.sky import Sky
 
 INTENSITY = "photons / pixel / frame"
@@ -41,11 +40,13 @@ def sky_frame(sky: Sky) -> str:
     return ", on the sky: north up, east left" if sky.north_up else ", on the sky at roll 0"
 
 
-def draw_spectra(axes: Axes, result: Record, detection: Detection) -> None:
+def draw_spectra(axes: Axes, findings: Findings) -> None:
     """Of the first source, or of the place where the S/N is highest."""
+    result = findings.result
+    detection = findings.detection
     places, scene = detection.scene.sources, detection.scene
     place = np.array(places[0] if len(places) else scene.images.grid[np.nan_to_num(detection.snr).argmax()])
-    passbands, flux, error = spectrum(result, scene, place)
+    passbands, flux, error = findings.filters.spectrum(place)
     wavelengths = result.datasets["spectrum/wavelengths"]
     shares = passbands / passbands.sum(axis=1, keepdims=True)
     middles = shares @ wavelengths
@@ -58,7 +59,10 @@ def draw_spectra(axes: Axes, result: Record, detection: Detection) -> None:
     )
 
 
-def draw_snr(axes: Axes, result: Record, detection: Detection) -> None:
+def draw_snr(axes: Axes, findings: Findings) -> None:
+    """Firm candidates are red, and doubted ones squares."""
+    result = findings.result
+    detection = findings.detection
     top = max(DETECTION_SNR, np.nan_to_num(detection.snr).max())
     draw_sky(
         axes,
@@ -71,22 +75,24 @@ def draw_snr(axes: Axes, result: Record, detection: Detection) -> None:
         vmax=top,
         cmap="viridis",
     )
-    for number, candidate in enumerate(detection.candidates, 1):
+    for number, candidate in enumerate(findings.candidates, 1):
         x, y = candidate.x, candidate.y
         color = "red" if candidate.snr >= DETECTION_SNR else "white"
-        axes.plot(x, y, "o", markersize=20, fillstyle="none", color=color)
+        axes.plot(x, y, "s" if candidate.doubts else "o", markersize=20, fillstyle="none", color=color)
         axes.annotate(str(number), (float(x), float(y)), (9, 9), textcoords="offset points", color=color)
 
 
-def draw_contrast_curves(axes: Axes, searches: Sequence[tuple[Record, Detection]]) -> None:
-    sky = searches[0][0].sky
-    for result, detection in searches:
-        separation, limit = contrast_curve(detection)
+def draw_contrast_curves(axes: Axes, searches: Sequence[Findings]) -> None:
+    first = searches[0].result
+    sky = first.sky
+    for findings in searches:
+        result = findings.result
+        separation, limit = contrast_curve(findings.detection)
         label = result.method + (" (from its scatter)" if result.sigma is None else "")
-        axes.semilogy(separation, limit / (sky.photons_per_contrast or 1), label=label.replace("$", r"\$"))
-    unit = "contrast" if sky.photons_per_contrast else f"peak {INTENSITY}"
+        axes.semilogy(separation, limit / (first.photons_per_flux_ratio or 1), label=label.replace("$", r"\$"))
+    unit = "flux ratio" if sky.photons_per_contrast else f"peak {INTENSITY}"
     axes.set(
-        title=f"5σ detection limit, {'' if is_corrected(searches[0][0]) else 'not '}corrected for throughput",
+        title=f"5σ detection limit, {'' if is_corrected(first) else 'not '}corrected for throughput",
         xlabel=f"separation ({sky.unit})",
         ylabel=unit,
     )

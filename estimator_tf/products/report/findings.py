@@ -1,0 +1,58 @@
+"""All that the outputs of a result show: its search, the vetted candidates, their spectra, and any disk."""
+
+from functools import cached_property
+
+import numpy as np
+
+from estimator_tf.candidate import Candidate
+from estimator_tf.products.detection.matched_filter import detect
+from estimator_tf.products.disk import DiskGeometry, measure_disk
+from estimator_tf.products.places import as_places
+from estimator_tf.products.spectra import Filters, Spectrum
+from estimator_tf.products.vetting.battery import vetted
+from estimator_tf.record import Record
+
+
+class Findings:
+    def __init__(self, result: Record, fwhm: float | None) -> None:
+        """The result has a mask."""
+        self.result = result
+        self.detection = detect(result, fwhm)
+        self.candidates = vetted(self.detection)
+
+    @cached_property
+    def filters(self) -> Filters:
+        return Filters(self.result, self.detection.scene)
+
+    @cached_property
+    def spectra(self) -> list[Spectrum]:
+        """Of each candidate; empty unless there were several filters."""
+        if len(self.result.passbands) == 1:
+            return []
+        return [self.filters.spectrum(as_places(self.result.sky, each.x, each.y)) for each in self.candidates]
+
+    @property
+    def wavelengths(self) -> np.ndarray:
+        """(F,) the filters' middles."""
+        passbands = self.result.passbands
+        return np.asarray(passbands @ self.result.datasets["spectrum/wavelengths"] / passbands.sum(axis=1))
+
+    @cached_property
+    def disk(self) -> DiskGeometry | None:
+        return measure_disk(self.detection.scene)
+
+    def is_fake(self, candidate: Candidate) -> bool:
+        """Whether an injected planet lies within its width."""
+        x, y, _ = self.result.injected.T
+        width = self.detection.template.width / (self.result.sky.pixels_per_lambda_over_d or 1)
+        return bool(np.any(np.hypot(x - candidate.x, y - candidate.y) < width))
+
+
+def all_warnings(result: Record, findings: Findings | None) -> list[str]:
+    """The result's, and those of the PSF that it was searched with."""
+    return list(dict.fromkeys([*result.warnings, *(findings.detection.template.faults if findings else ())]))
+
+
+def is_corrected(result: Record) -> bool:
+    """For the throughput."""
+    return result.sky.has_throughput or any(visit.sky.throughput is not None for visit in result.visits)

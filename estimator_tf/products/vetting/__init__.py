@@ -1,0 +1,1 @@
+"""Testing each candidate against what else could look like a planet."""
