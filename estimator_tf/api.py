@@ -13,7 +13,7 @@ from estimator_tf.products import combination
 from estimator_tf.products.completeness import Completeness, measure_completeness
 from estimator_tf.products.injection import counts_with, inputs_of
 from estimator_tf.record import Record, read_record
-from estimator_tf.result import Result
+from estimator_tf.result import Result, as_result
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.history import History
 
@@ -48,7 +48,7 @@ def fit(
 
     settings = Settings(method, frames, save_field, scheduler)
     with history_source(history) as source:
-        return Result(**vars(estimate(source, None, settings)))
+        return estimate(source, None, settings)
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -60,7 +60,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     Example:
         result = estimator_tf.load("result.h5")
     """
-    return Result(**vars(read_record(Path(path), with_field=True)))
+    return as_result(read_record(Path(path), with_field=True))
 
 
 def inject(
@@ -139,4 +139,4 @@ def combine(results: Iterable[Result | str | os.PathLike[str]]) -> Result:
     if isinstance(results, str | os.PathLike | Record):
         raise InputError("combine takes a list of two or more results.")
     records = [each if isinstance(each, Record) else read_record(Path(each)) for each in results]
-    return Result(**vars(combination.combine(records)))
+    return as_result(combination.combine(records))

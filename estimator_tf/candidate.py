@@ -50,8 +50,8 @@ class Candidate(_Found):
         motion: x and y of that path, or of its way to the last visit; zeros unless it clearly moves.
         separation, separation_error: in arcseconds; NaN if the history has no `plate_scale`.
         position_angle, position_angle_error: in degrees east of north; NaN if the history has none.
-        tests: each test against an impostor, by name. Its `outcome` is "passed", "failed" or "not possible", its
-            `sigma` how far the data speak for a planet, and its `remark` what is wrong or would settle it.
+        tests: each test against an impostor, by name. Its `outcome` is "passed", "failed" or "not possible",
+            its `sigma` how far the data speak for a planet, and its `remark` what is wrong or would settle it.
         doubts: a sentence for each test that it failed; empty if there is none.
         advice: what would settle the tests that were not possible.
 

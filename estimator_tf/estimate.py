@@ -34,7 +34,8 @@ from estimator_tf.methods import METHODS, require_modelled
 from estimator_tf.pixelwise.solve import solve_block
 from estimator_tf.products.detection.matched_filter import Detection, detect
 from estimator_tf.products.detection.scene import left_in_map
-from estimator_tf.record import MOST_UNCONVERGED, Record, ResultWriter
+from estimator_tf.record import MOST_UNCONVERGED, ResultWriter
+from estimator_tf.result import Result, as_result
 from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.console import log, progress
 from hcil_sim.core.errors import InputError
@@ -71,7 +72,7 @@ class Settings:
             raise InputError("psf-subtraction estimates no field. Leave out --save-field.")
 
 
-def estimate(source: Path | h5py.File, output: Path | None, settings: Settings) -> Record:
+def estimate(source: Path | h5py.File, output: Path | None, settings: Settings) -> Result:
     """Check the history and estimate its incoherent light.
 
     A result written to `output` is returned less its field.
@@ -93,13 +94,14 @@ def estimate(source: Path | h5py.File, output: Path | None, settings: Settings) 
                 )[:16]
             )
             _note_dates_and_fakes(history, writer)
+            detection = None
             if settings.method == "low-rank":
-                _jointly(history, settings, writer, checkpoints)
+                detection = _jointly(history, settings, writer, checkpoints)
             else:
                 _pixel_by_pixel(history, settings, writer, checkpoints)
             result = writer.record(with_field=output is None)
     checkpoints.clear()
-    return result
+    return as_result(result, detection)
 
 
 def _note_dates_and_fakes(history: History, writer: ResultWriter) -> None:
@@ -189,7 +191,9 @@ def _minimized(history: History, prior: Prior, settings: Settings, checkpoints: 
             yield pixels, datasets
 
 
-def _jointly(history: History, settings: Settings, writer: ResultWriter, checkpoints: Checkpoints) -> None:
+def _jointly(
+    history: History, settings: Settings, writer: ResultWriter, checkpoints: Checkpoints
+) -> Detection | None:
     with ThreadPoolExecutor(1) as pool:  # Finding the span is all BLAS, and leaves the interpreter free.
         span = pool.submit(find_span, history.jacobian())
         diagnosis = diagnose(history)
@@ -220,6 +224,7 @@ def _jointly(history: History, settings: Settings, writer: ResultWriter, checkpo
         judge(outcome, result, detection, named) if outcome else judge_undithered(result, detection, named)
     )
     _warn(history, writer, warnings)
+    return detection
 
 
 def _fit(observation: Observation, scheduler: str | None, checkpoints: Checkpoints) -> JointEstimate:
@@ -274,4 +279,6 @@ def _searched(writer: ResultWriter) -> Detection | None:
     light, variance = left_in_map(detection.scene, detection.rest)
     mended = {"incoherent": result.incoherent - light, "sigma": np.sqrt(result.sigma**2 + variance)}
     writer.store(slice(None), mended)
+    if detection.image is result.incoherent:
+        return detection._replace(image=mended["incoherent"], sigma=mended["sigma"])
     return detection

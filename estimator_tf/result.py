@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -101,7 +101,8 @@ class Result(Record):
 
         Returns:
             (S,) separations in λ/D, or in pixels if the sampling is unknown; and (S,) limits, as flux ratios
-            over the target if the history has `photons_per_contrast`, and else in peak photons per pixel per frame.
+            over the target if the history has `photons_per_contrast`, and else in peak photons per pixel per
+            frame.
 
         Example:
             separations, limits = result.contrast_curve()
@@ -165,8 +166,8 @@ class Result(Record):
             psf, fwhm: as in `candidates`.
 
         Returns:
-            Each bin's `time`, as an MJD if the history had dates; its `flux`, `error` and `visit`; and the fluxes'
-            `covariance`.
+            Each bin's `time`, as an MJD if the history had dates; its `flux`, `error` and `visit`; and the
+            fluxes' `covariance`.
 
         Example:
             curve = result.light_curve(5.0, 1.0)
@@ -180,8 +181,9 @@ class Result(Record):
             psf, fwhm: as in `candidates`.
 
         Returns:
-            Its `kind` and `snr`; and its `radius` in λ/D, its `inclination` and `position_angle` in degrees and its
-            `flux`, each with its `_error`. The flux is that of a point source with as much light.
+            Its `kind` and `snr`; and its `radius` in λ/D, its `inclination` and `position_angle` in degrees and
+            its `flux` and its centre's `offset`, each with its `_error`. The flux is that of a point source
+            with as much light.
 
         Example:
             disk = result.disk()
@@ -298,3 +300,11 @@ class Result(Record):
     @cached_property
     def _filters(self) -> Filters:
         return Filters(self, self._detection.scene)
+
+
+def as_result(record: Record, detection: Detection | None = None) -> Result:
+    """A search that was made already is not made again."""
+    result = Result(**{each.name: getattr(record, each.name) for each in fields(Record)})
+    if detection:
+        vars(result)["_detection"] = detection
+    return result

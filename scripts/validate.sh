@@ -2,7 +2,7 @@
 # The tables of docs/validation.md: those named, or all. They share their runs with each other and the figures.
 # HCIL_LYOT may name a folder with an outside simulator's history.h5, model.npz and broadband.npz.
 TABLES="planet planet_band planet_without_dig forecast hardware faults clean cost declared accuracy detector
-    sensitivity detection bright_speckles roman_like loops bound runaways"
+    sensitivity detection bright_speckles vetting roman_like loops bound runaways"
 OPTIONS=() CHOSEN=()
 for word in "$@"; do
     if [ "$word" = --quick ]; then
@@ -16,12 +16,12 @@ done
 set -- ${OPTIONS[@]+"${OPTIONS[@]}"}
 source "$(dirname "$0")/runs.sh"
 
-TEN="$(seq 1 10)" FIVE="$(seq 1 5)" EMPTY=20 LONG=20000 RUNAWAY_SEEDS=50 FORECAST_SEEDS=4
+TEN="$(seq 1 10)" FIVE="$(seq 1 5)" EMPTY=20 LONG=20000 RUNAWAY_SEEDS=50 VETTING_SEEDS=24 FORECAST_SEEDS=4
 FAINT="-8,0 9,3 -7.5,-4 8.3,-2.1 -9.2,2.6 7.6,4.4"
 VARIED="control.jacobian_gain=0.8 control.jacobian_gain=1.2 control.jacobian_scatter=0.2
     drift.zernike_step_nm=0.03 drift.zernike_step_nm=0.2 control.dither=0.1 control.dither=2"
 if [ "$SIZE" = quick ]; then
-    TEN=1 FIVE=1 EMPTY=4 LONG=2000 RUNAWAY_SEEDS=2 FORECAST_SEEDS=1 FAINT="-8,0" VARIED="control.dither=2"
+    TEN=1 FIVE=1 EMPTY=4 LONG=2000 RUNAWAY_SEEDS=2 VETTING_SEEDS=1 FORECAST_SEEDS=1 FAINT="-8,0" VARIED="control.dither=2"
 fi
 BAND=(--bandwidth 0.1) JOINT=(--controller joint) ZODI=(--set scene.zodi=0.15)
 ROMAN=(--scenario "$ROOT/data/roman_like.toml")
@@ -128,6 +128,13 @@ table_bright_speckles() {
     fitted short_empty "$(seq 101 $((100 + EMPTY * 4 / 5)))" --frames 400 --optics linear --set scene.planet_peak=0
     show bright_speckles
 }
+table_vetting() {
+    for seed in $(seq 1 "$VETTING_SEEDS"); do
+        [ -e "table-vetting-$seed.json" ] || queue tool vetting "$seed" "table-vetting-$seed.json"
+    done
+    finish
+    tool vetting --tables table-vetting-*.json
+}
 table_roman_like() {
     fitted roman "$SEEDS" "${ROMAN[@]}"
     show planets
@@ -155,5 +162,5 @@ cd "$RUNS"
 for table in ${CHOSEN[@]-$TABLES}; do
     echo "== $table"
     "table_$table" >"../validation/$table.log"
-    grep '^|' "../validation/$table.log" | tee "../validation/$table.md"
+    grep -E '^(\||$)' "../validation/$table.log" | tee "../validation/$table.md"
 done

@@ -32,6 +32,7 @@ PUBLIC = dict(public())
 def names():
     """What the examples take as given."""
     camera = {"pixels_per_lambda_over_d": 2.0, "star_center": (4, 5)}
+    camera |= {"plate_scale": 0.02, "position_angle": np.zeros(640), "mjd": 61000 + np.arange(640) / 1000}
     history = observe() | camera
     jacobian = np.exp(2j * np.pi * np.outer(np.arange(8, 20, 0.25), np.arange(64) / 64)) / 8
     generator, modes = np.random.default_rng(0), 0.05 * jacobian[:, :3]

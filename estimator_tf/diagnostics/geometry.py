@@ -20,9 +20,9 @@ def geometry_faults(scene: Scene) -> Iterator[str]:
     if visit.sky.north_up:
         side = "does not show" if visit.sky.east_right else "shows"
         sign = (
-            f"the opposite sign of the roll. Either the camera {side} the sky's mirror image (--east-right), or "
-            "--position-angle turns the wrong way. The counts cannot tell which, and the two give other position "
-            "angles, so check a known binary"
+            f"the opposite sign of the roll. Either the camera {side} the sky's mirror image (--east-right), "
+            "or --position-angle turns the wrong way. The counts cannot tell which, and the two give other "
+            "position angles, so check a known binary"
         )
     center = (
         f"the star's centre at ({column:g}, {row:g}), with its axes swapped. --star-center is row, then column"

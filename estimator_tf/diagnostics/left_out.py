@@ -29,7 +29,7 @@ def left_out(outcome: Outcome, mask: np.ndarray | None, explained: bool) -> Iter
     if len(restless := restless_pixels(outcome)):
         where = name_pixels(restless, mask)
         widened = f"so σ was widened there, up to {outcome.weights.min() ** -0.5:.3g} times."
-        if _lie_together(restless, mask):
+        if lie_together(restless, mask):
             yield (
                 f"There is an unexplained misfit in {where}, {widened} They lie together, as in a speckle. "
                 + then("check whether the loop lost lock there, and that part of the Jacobian and the camera.")
@@ -58,7 +58,7 @@ def restless_pixels(outcome: Outcome) -> np.ndarray:
     return np.flatnonzero(outcome.weights < WIDENED**-2)
 
 
-def _lie_together(pixels: np.ndarray, mask: np.ndarray | None) -> bool:
+def lie_together(pixels: np.ndarray, mask: np.ndarray | None) -> bool:
     """Whether most of them touch another, and more than would by chance."""
     if mask is None:
         return False

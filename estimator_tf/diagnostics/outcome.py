@@ -10,7 +10,7 @@ from estimator_tf.low_rank.field.drift import white_intensity
 from estimator_tf.low_rank.model.residuals import Residuals
 from estimator_tf.low_rank.model.shifts import neighbours_in, shift_sums
 from estimator_tf.low_rank.model.state import State
-from estimator_tf.low_rank.terms.term import Problem
+from estimator_tf.low_rank.terms.term import Problem, Round
 from hcil_sim.core.jacobian import expand
 from hcil_sim.core.scales import ratio
 
@@ -27,6 +27,8 @@ class Outcome(NamedTuple):
     """Whether those are brighter than the rest."""
     low_samples: np.ndarray
     """(T,) samples left out for being far too low."""
+    high_samples: np.ndarray
+    """(2, m) the frames and pixels of those left out for being far too high."""
     weights: np.ndarray
     """(N,) of the pixels."""
     starlight: np.ndarray
@@ -45,6 +47,8 @@ class Outcome(NamedTuple):
     """The mean starlight that was found by its beat or by the pixels' own gains, and taken out."""
     white_field: float
     """The mean intensity of an unmodelled field in the span that is new in every frame."""
+    white_light: np.ndarray
+    """(N,) that of the drift's modes which are so."""
     error: float
     """The median pixel's σ, before any widening."""
     relative_error: float
@@ -74,7 +78,7 @@ def outcome_of(estimate: JointEstimate) -> Outcome:
         survey.usable,
         dropped,
         _flared(observation, dropped),
-        _low_samples(observation),
+        *_wild_samples(observation),
         state.weights,
         _starlight(observation, state),
         estimate.faults,
@@ -86,6 +90,7 @@ def outcome_of(estimate: JointEstimate) -> Outcome:
         dither=float(observation.dither_intensity.mean() * state.gains.overall**2),
         missed=light.missed,
         white_field=white_intensity(now.drift.process, observation.history.pixels),
+        white_light=_white_light(now),
         error=typical(variance - light.inferred, dispersion),
         relative_error=typical(variance, survey.level**2),
         error_over_photon_noise=typical(variance, own),
@@ -94,6 +99,13 @@ def outcome_of(estimate: JointEstimate) -> Outcome:
         widening=typical(variance * dispersion, variance - light.inferred),
         followed_slide=_followed_slide(now.problem, state),
     )
+
+
+def _white_light(now: Round) -> np.ndarray:
+    process = now.drift.process
+    white = process.spectra.white
+    roots = process.directions[:, white > 0] * np.sqrt(white[white > 0])
+    return np.asarray(np.sum(expand(now.problem.observation.drift_span.fields, roots) ** 2, axis=(1, 2)))
 
 
 def _starlight(observation: Observation, state: State) -> np.ndarray:
@@ -134,8 +146,8 @@ def _flared(observation: Observation, dropped: np.ndarray) -> bool:
     return bool(excess > 0)
 
 
-def _low_samples(observation: Observation) -> np.ndarray:
-    """(T,) bad samples that lie below their pixel's mean."""
+def _wild_samples(observation: Observation) -> tuple[np.ndarray, np.ndarray]:
+    """The (T,) number that lie below their pixel's mean, and the (2, m) frames and pixels of the others."""
     history = observation.history
     frames, pixels = np.divmod(observation.excluded.samples, history.pixels)
     low = np.zeros(len(frames), bool)
@@ -143,4 +155,4 @@ def _low_samples(observation: Observation) -> np.ndarray:
         if (own := (frames >= block.start) & (frames < block.stop)).any():
             usual = observation.survey.level[pixels[own]] * history.conditions.exposure[frames[own]]
             low[own] = history.counts(frames=block)[frames[own] - block.start, pixels[own]] < usual
-    return np.bincount(frames[low], minlength=history.frames)
+    return np.bincount(frames[low], minlength=history.frames), np.array([frames[~low], pixels[~low]])

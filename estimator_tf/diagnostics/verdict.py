@@ -6,6 +6,7 @@ import numpy as np
 
 from estimator_tf.diagnostics.left_out import WIDENED, left_out, restless_pixels
 from estimator_tf.diagnostics.outcome import Outcome
+from estimator_tf.diagnostics.passing_light import passing_light
 from estimator_tf.diagnostics.residual_faults import residual_faults, wrong_noise
 from estimator_tf.diagnostics.scene_faults import (
     contradicted_images,
@@ -32,7 +33,7 @@ _BELOW = 0.05
 
 def judge(outcome: Outcome, result: Record, detection: Detection | None, named: bool) -> list[str]:
     """`named` says that the check of the history has found a fault, which the residuals would only repeat."""
-    causes = [] if named else list(residual_faults(outcome))
+    causes = [] if named else list(passing_light(outcome, result)) or list(residual_faults(outcome))
     explained = named or bool(causes)
     causes += _model_faults(outcome, result, detection, explained)
     warnings = [*causes, *left_out(outcome, result.sky.mask, explained)]

@@ -26,13 +26,17 @@ class DiskGeometry(NamedTuple):
     """Degrees from face-on."""
     inclination_error: float
     position_angle: float
-    """Of the long axis, from 0 to 180 degrees east of north. If north is unknown, from y toward −x at roll 0."""
+    """Of the long axis, from 0 to 180 degrees east of north. If north is unknown, from y toward −x at roll 0.
+    """
     position_angle_error: float
     flux: float
     """That of a point source with as much light: all of a ring's, and a smooth disk's between the radii of the
     dark hole's inner and outer edge.
     """
     flux_error: float
+    offset: float
+    """Of a ring's centre from the star on the sky, in λ/D; 0, with no error, unless it is significant."""
+    offset_error: float
     snr: float
 
 
@@ -56,21 +60,25 @@ def measure_disk(scene: Scene) -> DiskGeometry | None:
     misses[:, 2] = (misses[:, 2] + 90) % 180 - 90
     errors = np.quantile(np.abs(misses), 0.95, axis=0) / threshold(0.025)
 
-    units = [scene.images.sky.pixels_per_lambda_over_d or 1, 1, 1, 1]
+    sampling = scene.images.sky.pixels_per_lambda_over_d or 1
+    units = [sampling, 1, 1, 1, sampling]
     pairs = np.column_stack([best / units, errors / units]).ravel().tolist()
-    snr = float(np.sqrt(max(fit.gain, 0)) / scene.scale)
+    image = fit.disk.image(projection)
+    level = others.with_sky(tuple(part for part in others.on_sky if not part.name))
+    snr = float(np.sqrt(level.products(image[None]).item()) / scene.scale)
     return DiskGeometry._make(["ring" if fit.disk.is_ring else "smooth", *pairs, snr])
 
 
 def _figures(projection: Projection, disk: Disk) -> np.ndarray:
-    """The radius in pixels, the inclination, the position angle and the flux."""
+    """The radius in pixels, the inclination, the position angle, the flux, and the offset in pixels."""
     tilt = disk.tilt
     stretch = 1 + abs(tilt)
     inclination = np.degrees(np.arccos(abs(1 - abs(tilt)) / stretch))
     angle = (np.degrees(np.angle(tilt)) / 2 - 90) % 180
     if disk.is_ring:
-        return np.array([stretch * np.exp(disk.parameters[SIZE]), inclination, angle, disk.parameters[FLUX]])
+        radius = stretch * np.exp(disk.parameters[SIZE])
+        return np.array([radius, inclination, angle, disk.parameters[FLUX], abs(disk.offset)])
     radii, shares = disk.profile(projection)
     shares = shares * within(stretch * radii, projection.inner, projection.outer)
     radius = stretch * radii @ shares / shares.sum()
-    return np.array([radius, inclination, angle, disk.parameters[FLUX] * shares.sum()])
+    return np.array([radius, inclination, angle, disk.parameters[FLUX] * shares.sum(), 0])

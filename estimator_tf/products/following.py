@@ -11,7 +11,9 @@ from estimator_tf.products.detection.search import FIRM_SNR, MOST_SOURCES
 from hcil_sim.core.bundle import Bundle
 
 _FARTHEST = 1.5
-"""Of the separation: a quarter of a face-on orbit, and a little. Beyond that, any source is as likely as another."""
+"""Of the separation: a quarter of a face-on orbit, and a little. Beyond that, any source is as likely as
+another.
+"""
 _FLUX_RATIO = 4.0
 """A quarter of an orbit changes a Lambert sphere's light by up to π."""
 

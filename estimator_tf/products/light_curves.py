@@ -1,4 +1,6 @@
-"""A source's flux in each epoch. The views give its mean in each of them, and the epochs what departs from that."""
+"""A source's flux in each epoch. The views give its mean in each of them, and the epochs what departs from
+that.
+"""
 
 from typing import NamedTuple
 

@@ -1,7 +1,7 @@
 """The sky's mean brightness in regions, as the PSF shows it: in an aperture, or in annuli about the star.
 
-Each region gets a free, even light on top of the scene. Its brightness is the posterior of all that the sky then
-holds there. So its error has all that pixels share, and whatever the views cannot tell from starlight.
+Each region gets a free, even light on top of the scene. Its brightness is the posterior of all that the sky
+then holds there. So its error has all that pixels share, and whatever the views cannot tell from starlight.
 """
 
 from typing import NamedTuple

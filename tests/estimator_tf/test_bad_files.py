@@ -141,3 +141,21 @@ def test_tensorflow_starts_in_silence(tmp_path):
 def test_a_wrong_model_of_the_starlight_is_refused(tmp_path, name, values, message):
     data = observe() | {"starlight/images": np.ones(PIXELS), f"starlight/{name}": values}
     assert message in refusal(write(tmp_path / "history.h5", data, format_version=4))
+
+
+@pytest.mark.parametrize(
+    "datasets, message",
+    [
+        ({"mjd": 2461468.5 + np.arange(640)}, "Subtract 2400000.5"),
+        ({"mjd": np.full(640, 61468.0)}, "'mjd' does not rise"),
+        ({"mjd": 61468 + np.arange(640), "time": np.arange(640)}, "only one"),
+        ({"unit_exposure": 0}, "'unit_exposure' is not positive"),
+        ({"east_right": 2}, "true or false"),
+        ({"psf": np.ones((2, 5, 5))}, "stack of images"),
+        ({"psf": np.ones((2, 5, 5)), "psf_places": np.eye(3, 2)}, "(P, 2) places"),
+        ({"psf": np.ones((2, 5, 5)), "psf_places": np.ones((2, 2))}, "one place twice"),
+        ({"psf": np.full((2, 5, 5), 900), "psf_places": np.eye(2)}, "unocculted"),
+    ],
+)
+def test_wrong_dates_units_and_places_are_refused(tmp_path, datasets, message):
+    assert message in refusal(write(tmp_path / "history.h5", observe() | datasets, format_version=4))

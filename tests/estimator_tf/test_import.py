@@ -336,3 +336,23 @@ def test_a_model_of_the_starlight_is_brought_into_the_historys_order(data):
     np.testing.assert_allclose(stored["starlight/images"], light)
     np.testing.assert_allclose(stored["starlight/amounts"], np.c_[amounts, np.full(FRAMES, 2)])
     np.testing.assert_allclose(stored["starlight/modes"], modes[None])
+
+
+def test_dates_units_and_a_psf_for_each_place_are_imported(data):
+    Path("log.csv").write_text(
+        "frame,date,length [ms]\n"
+        + "".join(f"{k},2027-03-04T{k // 60:02}:{k % 60:02}:00,500\n" for k in range(FRAMES))
+    )
+    np.save("psf", psf := np.random.default_rng(0).random((3, 5, 5)))
+    np.save("places", places := [[3, 0], [0, 4], [5, 5]])
+    flags = ["--mjd", "log.csv", "--exposure", "log.csv:length", "--photons-per-contrast", 1e8, "--east-right"]
+    flags += ["--position-angle", 20, "--psf", "psf.npy", "--psf-places", "places.npy", "--star-center", 9, 4]
+    assert "pixels_per_lambda_over_d" in run_import(*flags, fails=True)
+    assert "only one" in run_import(*flags, "--photons-per-intensity", 2, fails=True)
+    run_import(*flags, "--pixels-per-lambda-over-d", 2)
+    with History(Path("out.h5")) as history:
+        sky = history.sky
+        assert (history.version, sky.unit_exposure, sky.photons_per_contrast) == (4, 0.5, 1e8)
+        np.testing.assert_allclose(history.conditions.time, 61468 + np.arange(FRAMES) / 1440, rtol=0, atol=1e-9)
+        np.testing.assert_array_equal(history.counts(), data["counts"])
+        np.testing.assert_equal([sky.psf, sky.psf_places, history.conditions.roll[0]], [psf, places, 20])

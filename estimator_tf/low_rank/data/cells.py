@@ -59,7 +59,9 @@ def beside_carriers(observation: Observation, cells: Cells) -> np.ndarray:
 
 
 def trial_sources(observation: Observation) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """The (m, N) images of sources half their width apart, and the (N, m) interpolation from them to the pixels."""
+    """The (m, N) images of sources half their width apart, and the (N, m) interpolation from them to the
+    pixels.
+    """
     sky = observation.history.sky
     assert sky.mask is not None
     width = _SOURCE_WIDTH * sky.resolution

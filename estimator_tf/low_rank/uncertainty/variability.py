@@ -65,8 +65,9 @@ def variability(now: Round) -> Bundle:
     sources, to_pixels = trial_sources(observation)
     sizes = np.sqrt(sources.power(2) @ sums.information)
     beats = ratio(_beats(observation.drift_span.fields, sums.forces, sources), sizes[..., None])
-    values, axes = np.linalg.eigh(_absorbed(now, cells, beats.astype(np.float32)))
-    left_by_drift = axes * (1 - np.clip(values, 0, _MOST_ABSORBED))[:, None] @ axes.swapaxes(1, 2)
+    # Walks and shapes compete for the same light, so it is their odds that add.
+    odds = sum(map(_odds, _absorbed(now, cells, beats.astype(np.float32))))
+    left_by_drift = np.linalg.inv(np.eye(len(cells.view)) + odds)
 
     left_by_light = beside_carriers(observation, cells)
     values, axes = np.linalg.eigh(left_by_light)
@@ -89,8 +90,15 @@ def _beats(span: np.ndarray, forces: np.ndarray, sources: sparse.csr_array) -> n
     return beats.reshape(len(beats), forces.shape[-1], -1)
 
 
-def _absorbed(now: Round, cells: Cells, beats: np.ndarray) -> np.ndarray:
-    """(m, C, C) H_aθ C H_θa: by the walks along their directions, and by the shapes of the learned modes."""
+def _odds(shares: np.ndarray) -> np.ndarray:
+    """A / (1 − A), of (m, C, C) matrices."""
+    values, axes = np.linalg.eigh(shares)
+    values = np.clip(values, 0, _MOST_ABSORBED)
+    return np.asarray(axes * (values / (1 - values))[:, None] @ axes.swapaxes(1, 2))
+
+
+def _absorbed(now: Round, cells: Cells, beats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(m, C, C) H_aθ C H_θa of the learned modes' shapes, and of the walks; each with the other held."""
     observation = now.problem.observation
     drift = now.drift
     weights = observation.frame_weights[:, None] * cells.members
@@ -102,7 +110,7 @@ def _absorbed(now: Round, cells: Cells, beats: np.ndarray) -> np.ndarray:
 
     by_shapes = along(drift.series_root)
     series = averaging @ drift.series
-    absorbed = by_shapes @ by_shapes.swapaxes(1, 2) * (series @ series.T)
+    of_shapes = by_shapes @ by_shapes.swapaxes(1, 2) * (series @ series.T)
 
     # Each walk's error is independent along the slow functions. All faster ones count as the last of those.
     slow = averaging @ observation.slow_functions
@@ -111,6 +119,7 @@ def _absorbed(now: Round, cells: Cells, beats: np.ndarray) -> np.ndarray:
     covariances = np.einsum("cr,dr,rk->cdk", slow, slow, variances - variances[-1], optimize=True)
     covariances += np.diag(1 / masses)[..., None] * variances[-1]
     by_walks = along(drift.process.directions)
+    of_walks = np.zeros(of_shapes.shape)
     for cell, covariance in enumerate(covariances.astype(np.float32)):
-        absorbed[:, cell] += np.einsum("mk,mdk,dk->md", by_walks[:, cell], by_walks, covariance)
-    return np.asarray(absorbed)
+        of_walks[:, cell] = np.einsum("mk,mdk,dk->md", by_walks[:, cell], by_walks, covariance)
+    return of_shapes, of_walks

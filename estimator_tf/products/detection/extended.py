@@ -1,5 +1,6 @@
 """Choosing the extended light that the data ask for: a slope, clouds, a disk, and a bright source's rings."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +10,17 @@ from estimator_tf.products.detection.background import PENALTY, Background, Part
 from estimator_tf.products.detection.disk_search import DiskFit, RingScan, likeliest_disk
 from estimator_tf.products.detection.disks import FLUX, further_rings, uneven_light
 from estimator_tf.products.detection.images import Images
-from estimator_tf.products.detection.sources import Sources
+from estimator_tf.products.detection.sources import Sources, fit_sources
 from estimator_tf.products.detection.template import Template
+from estimator_tf.products.detection.tracks import Track, at_rest
 from hcil_sim.core.scales import floored, ratio
+from hcil_sim.core.significance import threshold
 
-UNEVEN = "uneven light in the disk"
+Ringed = tuple[Track, float]
+"""A source's track and its flux."""
+WINGS = "the rings of a bright source"
+_FALSE_REST = 0.01
+"""The chance that noise adds to a disk. It is that of starlight, which would take the rest of a disk."""
 _CLOUD_STEP = 1.4
 """In λ/D. Clouds are wider than the PSF, or they would be planets."""
 _PATCH_SIZES = (1.3, 2.6)
@@ -23,6 +30,8 @@ _MOST_FUNCTIONS = 250
 _WING_STEP = 0.25
 """Of the PSF's width: four to each of its rings."""
 _WING_SNR = 3.0
+_BEYOND_A_POINT = 0.25
+"""Of a disk's χ². A PSF that is wrong by half, in the r.m.s., leaves as much."""
 _FLUX_RANGE = 10.0
 """The prior of a disk's flux, over what was fitted."""
 
@@ -49,23 +58,29 @@ class Chooser:
         self._values = (images.values - sources.image) / scale
         self._start = _Choice(level.beside(sources.images), 0.0)
 
-    def background(self, template: Template, scan: RingScan) -> Background:
+    def background(self, template: Template, scan: RingScan, ringed: Sequence[Ringed] = ()) -> Background:
+        """`ringed` are further sources, of which only the rings show."""
         places = self._images.on_sky / self._images.resolution
-        wings = _wing_functions(self._images, template, self._sources)
-        options = {"a slope": _slopes(places), "the rings of a bright source": wings}
+        wings = _wing_functions(
+            self._images, template, [*zip(self._sources.tracks, self._sources.fluxes), *ringed]
+        )
+        options = {"a slope": _slopes(places), WINGS: wings}
         parts = [Part.of(self._images, each, name) for name, each in options.items() if len(each)]
         parts += self._clouds(places)
         best = self._grown(self._start, parts)
 
         start = self._start.background
-        scores = scan.scores(start.weigh(self._values))
-        hinted = scores.max() > scan.hint or {"a slope", "clouds", "a patch"} & set(best.background.parts)
-        fit = likeliest_disk(scan, scores, start, self._values, self.disk_fit) if hinted else None
+        starts, snr = scan.starts(start, self._values)
+        hinted = snr > scan.hint or {"a slope", "clouds", "a patch"} & set(best.background.parts)
+        fit = likeliest_disk(scan.projection, starts, start, self._values, self.disk_fit) if hinted else None
         self.disk_fit = fit
-        if fit and fit.gain > _disk_penalty(fit):
-            projection = scan.projection
-            parts.append(Part.of(self._images, uneven_light(projection, fit.disk), UNEVEN))
-            parts.append(Part.of(self._images, further_rings(projection, fit.disk), "further rings"))
+        if fit and fit.gain > _disk_penalty(fit) and not self._is_a_point(template, scan, fit):
+            for name, build in (("uneven light in the disk", uneven_light), ("further rings", further_rings)):
+                functions = build(scan.projection, fit.disk)
+                if len(functions):
+                    parts.append(
+                        Part.of(self._images, functions, name)._replace(cost=threshold(_FALSE_REST) ** 2)
+                    )
             best = max(best, self._grown(self._with_disk(scan, fit), parts), key=lambda choice: choice.gain)
         return self._level.plus(*(part for part in best.background.on_sky if part.name))
 
@@ -84,6 +99,16 @@ class Chooser:
             parts.append(Part("a patch", sizes * functions[near], sizes * clouds.weighted[near], PENALTY))
         return parts
 
+    def _is_a_point(self, template: Template, scan: RingScan, fit: DiskFit) -> bool:
+        """One end of a ring that is edge-on may be all that shows. The vetting then judges it as a source."""
+        projection = scan.projection
+        background = self._start.background
+        image = fit.slopes[FLUX]
+        scores = ratio(projection.pulls(background.weigh(image)), np.sqrt(projection.power)) * projection.seen
+        start = at_rest(projection.places[scores.argmax()])
+        as_point = fit_sources(self._images.with_values(image), template, background, [start])
+        return bool(as_point.misfit < _BEYOND_A_POINT * background.products(image[None]).item())
+
     def _with_disk(self, scan: RingScan, fit: DiskFit) -> _Choice:
         """It is linear in small changes of its parameters. Its penalty stands for all their freedom."""
         disk = fit.disk
@@ -101,16 +126,16 @@ class Chooser:
         waiting = list(parts)
         while waiting:
             trials = [self._evidence(background, part) for part in waiting]
-            index = int(np.argmax([gain for gain, _ in trials]))
+            index = int(np.argmax([gain - part.cost for (gain, _), part in zip(trials, waiting)]))
             gain, variance = trials[index]
-            if gain < PENALTY:
+            if gain < waiting[index].cost:
                 break
             part = waiting.pop(index)
             size = np.sqrt(variance)
             background = background.plus(
                 part._replace(functions=size * part.functions, weighted=size * part.weighted)
             )
-            total += gain - PENALTY
+            total += gain - part.cost
         return _Choice(background, total)
 
     def _evidence(self, background: Background, part: Part) -> tuple[float, float]:
@@ -124,13 +149,13 @@ def _disk_penalty(fit: DiskFit) -> float:
     return PENALTY + len(fit.disk.parameters)
 
 
-def _wing_functions(images: Images, template: Template, sources: Sources) -> np.ndarray:
+def _wing_functions(images: Images, template: Template, sources: Sequence[Ringed]) -> np.ndarray:
     """(k, N V) any round profile about each source, as far out as the template's error could pass the noise."""
     noise = 1 / np.sqrt(floored(np.median(images.diagonal[images.usable])))
     step = _WING_STEP * template.width
     seen_at = np.nan_to_num(images.on_sky, nan=np.inf)
     functions = []
-    for track, flux in zip(sources.tracks, sources.fluxes):
+    for track, flux in sources:
         distances = np.concatenate(
             [np.abs(seen_at[part] - track.place_in(index)) for index, part in enumerate(images.parts)]
         )

@@ -6,7 +6,8 @@ from scipy.ndimage import map_coordinates
 from hcil_sim.core.sky import Sky
 
 _AZIMUTHS = 24
-"""To which images along one ray are turned. At 10 λ/D they are then 2.6 λ/D apart, and change little between."""
+"""To which images along one ray are turned. At 10 λ/D they are then 2.6 λ/D apart, and change little between.
+"""
 _ONE_RAY = np.radians(1)
 _NEGLIGIBLE = 1e-4
 """Of the strongest way in which the images differ."""

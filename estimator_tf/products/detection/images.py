@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 from scipy.ndimage import distance_transform_edt
 
 from estimator_tf.products.detection.noise import Noise
@@ -134,6 +135,15 @@ class Images:
         for row, part in zip(rows, self.parts):
             row[part] = image[part]
         return rows
+
+    @property
+    def target_views(self) -> int:
+        return sum(int(visit.target.sum()) for visit in self.visits)
+
+    def by_view(self, image: np.ndarray) -> np.ndarray:
+        """(target_views, N V) likewise."""
+        views = [np.tile(np.eye(len(visit.target))[visit.target], len(visit.pixels)) for visit in self.visits]
+        return np.asarray(block_diag(*views) * image)
 
     def source(self, template: Template, place: complex) -> np.ndarray:
         return np.concatenate([visit.source(template, place) for visit in self.visits])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator_tf.candidate import Candidate
+from estimator_tf.products.detection.extended import WINGS
 from estimator_tf.products.detection.ghosts import significance
 from estimator_tf.products.detection.search import MOST_SOURCES, Search
 from estimator_tf.products.detection.tracks import Track
@@ -47,6 +48,10 @@ def list_sources(search: Search) -> tuple[list[Listed], list[str]]:
         elif snr >= DETECTION_SNR:
             set_aside.append(_sentence(search, track.place, snr, _IN_WINGS))
     set_aside += _peaks_left(search, rest)
+    for track, _ in search.ringed if WINGS in search.background.parts else ():
+        set_aside.append(
+            f"Rings reach in from a source outside the dark hole, toward {_where(search, track.place)}."
+        )
     return sorted(listed, key=lambda each: -each.candidate.snr), set_aside
 
 
@@ -70,10 +75,14 @@ def _candidate(search: Search, track: Track, flux: float, errors: np.ndarray) ->
     return candidate.on(sky, track.motion / unit)
 
 
-def _sentence(search: Search, place: complex, snr: float, reason: str, frame: str = "") -> str:
+def _where(search: Search, place: complex) -> str:
     sky = search.images.sky
     place /= sky.pixels_per_lambda_over_d or 1
-    return f"A peak of {snr:.0f}σ at ({place.real:.2f}, {place.imag:.2f}) {sky.unit}{frame} is not listed: {reason}."
+    return f"({place.real:.2f}, {place.imag:.2f}) {sky.unit}"
+
+
+def _sentence(search: Search, place: complex, snr: float, reason: str, frame: str = "") -> str:
+    return f"A peak of {snr:.0f}σ at {_where(search, place)}{frame} is not listed: {reason}."
 
 
 def _ghosts(search: Search) -> Iterator[str]:

@@ -131,11 +131,11 @@ def _origin_of_errors(search: Search, measured: bool) -> str:
 def _settled(search: Search) -> Search:
     """A bright planet passes for clouds and a ring for planets, so either gets its turn to go first."""
     search.extract(FIRM_SNR, SOURCES_AT_ONCE)
-    took_some = bool(len(search.sources.places))
+    took_some = bool(search.sources.tracks)
     search.refine()
-    if took_some and (search.background.parts or len(search.sources.places) > 1):
-        return min(search, search.with_background_first(), key=lambda model: model.cost)
-    return search
+    if took_some and (search.background.parts or search.may_hide_a_ring()):
+        search = min(search, search.with_background_first(), key=lambda model: model.cost)
+    return search.with_more_sources()
 
 
 def _as_wide_as_the_brightest(search: Search, guessed: bool) -> Template | None:
@@ -153,7 +153,10 @@ def _as_wide_as_the_brightest(search: Search, guessed: bool) -> Template | None:
     ):
         return None
     # Sources near the brightest may be parts of it, and so may a background of clouds.
-    brightest, background = places[np.abs(places - images.grid[snr.argmax()]).argmin()], level_only(images)
+    brightest = places[np.abs(places - images.grid[snr.argmax()]).argmin()]
+    background = level_only(images)
+    if search.background.disk:
+        background = search.background
     near = np.abs(places - brightest) < 2 * template.width
     places = np.append(np.average(places[near], weights=np.abs(sources.fluxes[near])), places[~near])
 

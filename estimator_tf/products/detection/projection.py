@@ -6,7 +6,7 @@ Unlike `Images.sources` it holds the whole PSF, and reaches as far beyond the da
 from functools import cached_property
 
 import numpy as np
-from scipy.fft import irfft2, next_fast_len, rfft2
+from scipy.fft import fftfreq, irfft2, next_fast_len, rfft2, rfftfreq
 from scipy.ndimage import map_coordinates
 
 from estimator_tf.products.detection.images import Images
@@ -35,6 +35,8 @@ class _Camera:
         self._amounts = np.moveaxis(template.amounts(places), -1, 0) * throughput_at(visit.sky, places)
         """(r, H, W) of the PSF's components, for a source in each pixel."""
         self._transfers = self._transfer(template.components)
+        self._spreading = np.outer(np.sinc(fftfreq(self._shape[0])), np.sinc(rfftfreq(self._shape[1]))) ** 3
+        """The transfer function of `_spread`."""
         self._template = template
 
     def _transfer(self, images: np.ndarray) -> np.ndarray:
@@ -48,11 +50,11 @@ class _Camera:
         for view, centers in enumerate(visit.on_camera(points).T[visit.target]):
             spread = self._spread(centers - self._corner, fluxes)
             spectrum = sum(rfft2(spread * a) * transfer for a, transfer in zip(self._amounts, self._transfers))
-            values[..., view] = irfft2(spectrum, self._shape)[:, self._rows, self._columns]
+            values[..., view] = irfft2(spectrum / self._spreading, self._shape)[:, self._rows, self._columns]
         return values.reshape(len(fluxes), -1)
 
     def _spread(self, places: np.ndarray, fluxes: np.ndarray) -> np.ndarray:
-        """(m, H, W). Each point goes to nine pixels, in shares that keep its place and add no blur."""
+        """(m, H, W). Each point goes to nine pixels, by the quadratic B-spline, which lets little alias."""
         height, width = self._shape
         nearest = np.round(places)
         inside = (
@@ -87,8 +89,8 @@ class _Camera:
 
 
 def _parabola(offsets: np.ndarray) -> np.ndarray:
-    """(3, ...) Lagrange's weights for the pixels at −1, 0 and 1."""
-    return np.array([offsets * (offsets - 1) / 2, 1 - offsets**2, offsets * (offsets + 1) / 2])
+    """(3, ...) the B-spline at the pixels −1, 0 and 1."""
+    return np.array([(0.5 - offsets) ** 2 / 2, 0.75 - offsets**2, (0.5 + offsets) ** 2 / 2])
 
 
 class Projection:
@@ -121,10 +123,14 @@ class Projection:
         return np.where(power > 1e-9 * power.max(), power, 0)
 
     @cached_property
+    def seen(self) -> np.ndarray:
+        """(M,) bool: the places of which the dark hole shows the core."""
+        return self._images.depth_outside(self.places) <= self.width / 2
+
+    @cached_property
     def beyond(self) -> np.ndarray:
         """(M,) bool: the places whose light reaches the dark hole from outside, but for those behind the mask."""
-        unseen = self._images.depth_outside(self.places) > self.width / 2
-        return np.asarray(unseen & (np.abs(self.places) > self.inner) & (self.power > 0))
+        return np.asarray(~self.seen & (np.abs(self.places) > self.inner) & (self.power > 0))
 
     def likeliest_beyond(self, weighted: np.ndarray) -> tuple[complex, float]:
         """The one of those whose source fits the weighted values best, and roughly its S/N."""

@@ -8,7 +8,7 @@ import numpy as np
 from estimator_tf.products.detection.background import PENALTY, Background, level_only
 from estimator_tf.products.detection.defects import SHARPER, lone_pixel
 from estimator_tf.products.detection.disk_search import DiskFit, RingScan
-from estimator_tf.products.detection.extended import Chooser
+from estimator_tf.products.detection.extended import WINGS, Chooser, Ringed
 from estimator_tf.products.detection.flicker import flicker
 from estimator_tf.products.detection.ghosts import Ghost, likeliest_ghost, significance
 from estimator_tf.products.detection.images import Images
@@ -27,6 +27,8 @@ _MOST_DEFECTS = 0.05
 _TRUSTED_SCATTER = 1.25
 _REFINEMENTS = 6
 SOURCES_AT_ONCE = 3
+_RING_SHARE = 0.6
+"""Of the sources' χ². The scan's coarse rings reach more of a true ring's, and less of a true point's."""
 
 
 class Search:
@@ -49,6 +51,8 @@ class Search:
         self._shapes = images.sources(template, images.grid)
         self.followed = followed
         self.scan = RingScan(Projection(images, template))
+        self.ringed: tuple[Ringed, ...] = ()
+        """Sources outside the dark hole, of which only rings are fitted."""
         self._disk_fit: DiskFit | None = None
         self._weigh(images)
         self._start_anew()
@@ -100,7 +104,7 @@ class Search:
         misfit = self.sources.misfit / self._smooth_scale**2
         starlight = sum(visit.noise.cost for visit in self.images.visits)
         points = len(self.sources.places) + len(self.ghosts) + len(self.defects)
-        changes = sum(track.cost(len(self.images.visits)) for track in self.sources.tracks)
+        changes = sum(track.cost(self.images) for track in self.sources.tracks)
         return float(misfit + self.background.cost + starlight + PENALTY * points + changes)
 
     def snr(self, values: np.ndarray) -> np.ndarray:
@@ -211,12 +215,11 @@ class Search:
         """A source may move, or change between visits, if that fits clearly better."""
         if not self.images.exact or self.sources.snr[index] < FIRM_SNR:
             return
-        visits = len(self.images.visits)
         alone = self._alone(index)
         track = self.sources.tracks[index]
         as_it_is = promised_gain(alone, self.template, self.background, track)
         for freer in track.freer(self.images):
-            needed = freer.cost(visits) - track.cost(visits)
+            needed = freer.cost(self.images) - track.cost(self.images)
             if promised_gain(alone, self.template, self.background, freer) < as_it_is + needed:
                 continue
             tracks = list(self.sources.tracks)
@@ -309,11 +312,33 @@ class Search:
     def choose_background(self) -> None:
         level = self._with_ghosts(level_only(self.images), self.ghosts)
         chooser = Chooser(self.images, level, self.sources, self._smooth_scale, self._disk_fit)
-        self.start(chooser.background(self.template, self.scan), self.sources.tracks)
+        before = self.sources
+        self.start(chooser.background(self.template, self.scan, self.ringed), before.tracks)
+        if WINGS in self.background.parts:
+            # A source outside the dark hole gives way to its own rings, which then stay.
+            outside = self.images.depth_outside(before.places) > self.template.width
+            lost = np.flatnonzero(outside & (self.sources.snr < FIRM_SNR))
+            self.ringed += tuple((before.tracks[index], before.fluxes[index]) for index in lost)
         self._disk_fit = chooser.disk_fit
 
     def _outline(self) -> tuple[object, ...]:
         return self.background.parts, len(self.sources.places), len(self.ghosts), self.defects
+
+    def may_hide_a_ring(self) -> bool:
+        """Whether a ring explains much of what its weakest sources do, or the starlight may hold the rest of
+        one.
+        """
+        sources = self.sources
+        if not sources.tracks:
+            return False
+        if len(sources.tracks) > 1 and any(self.images.starlight_in_use):
+            return True
+        order = np.argsort(sources.snr)
+        weighted = self.background.weigh(self.rest + np.cumsum(sources.images[order], axis=0))
+        by_rings = np.array([self.scan.scores(each).max() ** 2 for each in weighted])
+        weakest = self.rest + sources.images[order[0]]
+        by_rings[0] = self.scan.starts(self.background, weakest)[1] ** 2
+        return bool(np.any(by_rings > _RING_SHARE * np.cumsum(sources.snr[order] ** 2)))
 
     def with_background_first(self) -> "Search":
         """The model that grows if extended light is fitted before any source; this one if it is the same."""
@@ -327,6 +352,31 @@ class Search:
             return self
         other.refine()
         return other
+
+    def with_more_sources(self) -> "Search":
+        """Extended light bends to take in a point that was not yet fitted. So points get their turn before it.
+
+        They are sought beside the bare disk, and beside nothing. The model with them stays if it costs less.
+        """
+        level = tuple(part for part in self.background.on_sky if not part.name)
+        disk = tuple(part for part in self.background.on_sky if part.disk)
+        trials = [(*level, *disk), level] if disk else [level]
+        for parts in trials:
+            if len(parts) == len(self.background.on_sky):
+                continue
+            other = copy(self)
+            other.start(self.background.with_sky(parts), self.sources.tracks)
+            other.extract(FIRM_SNR, SOURCES_AT_ONCE)
+            if len(other.sources.tracks) <= len(self.sources.tracks):
+                continue
+            other.choose_background()
+            other.keep(FIRM_SNR)
+            if len(other.sources.tracks) <= len(self.sources.tracks):
+                continue
+            other.refine()
+            if other.cost < self.cost and len(other.sources.tracks) > len(self.sources.tracks):
+                return other.with_more_sources()
+        return self
 
     def refine(self) -> None:
         """Choose the background, the sources and the starlight in turn, until they agree.

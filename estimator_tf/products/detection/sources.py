@@ -62,7 +62,7 @@ class _Data:
         """(m, size) the image of each of its fluxes."""
         in_views = track.shapes(self._images, self._template)
         shapes = np.pad(in_views, ((0, 0), (0, self.size - in_views.shape[1])))
-        for index, _, cells in self._timed:
+        for index, _, cells in () if track.unsteady else self._timed:
             visit = self._images.visits[index]
             light = visit.in_cells(self._template, track.place_in(index), track.path_in(index))
             shapes[index if track.unequal else 0, cells] = light.ravel()

@@ -17,11 +17,14 @@ class Track(NamedTuple):
     places: tuple[complex, ...]
     """One for all visits, or one for each. It is at the middle of any path."""
     paths: tuple[complex, ...] = ()
-    """For each visit, from its first frame to its last; 0 where the source is at rest. Empty if it always is."""
+    """For each visit, from its first frame to its last; 0 where the source is at rest. Empty if it always is.
+    """
     unequal: bool = False
     """Whether each visit has a flux of its own."""
     lead: int = 0
     """The visit that gives its `place`."""
+    unsteady: bool = False
+    """Whether each view has a flux of its own. It then has no path."""
 
     @property
     def place(self) -> complex:
@@ -46,7 +49,7 @@ class Track(NamedTuple):
         """Were those the only ones."""
         places = tuple(map(self.place_in, visits)) if len(self.places) > 1 else self.places
         paths = tuple(map(self.path_in, visits))
-        return Track(places, paths if any(paths) else (), self.unequal and len(visits) > 1)
+        return Track(places, paths if any(paths) else (), self.unequal and len(visits) > 1, 0, self.unsteady)
 
     def shifted(self, step: complex) -> "Track":
         return self._replace(places=tuple(place + step for place in self.places))
@@ -61,9 +64,13 @@ class Track(NamedTuple):
         paths = tuple(2 * complex(next(halves)) if path else 0j for path in self.paths)
         return self._replace(places=tuple(map(complex, values[: len(self.places)])), paths=paths)
 
-    def cost(self, visits: int) -> float:
+    def cost(self, images: Images) -> float:
         """In χ², for what it has beyond one place and one flux."""
-        extras = [2 * (len(self.places) - 1), (visits - 1) * self.unequal, *(2 for path in self.paths if path)]
+        extras = [2 * (len(self.places) - 1), *(2 for path in self.paths if path)]
+        if self.unequal:
+            extras.append(len(images.visits) - 1)
+        if self.unsteady:
+            extras.append(images.target_views - len(images.visits))
         return sum(chi_square_threshold(TO_EXTEND, count) for count in extras if count)
 
     def freer(self, images: Images) -> Iterator["Track"]:
@@ -74,10 +81,12 @@ class Track(NamedTuple):
         if len(self.places) < count:
             yield self._replace(places=self.places * count)
         for index, visit in enumerate(images.visits):
-            if visit.timing and not self.path_in(index):
+            if visit.timing and not (self.unsteady or self.path_in(index)):
                 paths = [self.path_in(other) for other in range(count)]
                 paths[index] = _FIRST_PATH
                 yield self._replace(paths=tuple(paths))
+        if images.target_views > count and not (self.unsteady or self.paths):
+            yield self._replace(unsteady=True)
 
     def image(self, images: Images, template: Template) -> np.ndarray:
         """(N V,) at unit flux."""
@@ -90,6 +99,8 @@ class Track(NamedTuple):
     def shapes(self, images: Images, template: Template) -> np.ndarray:
         """(m, N V) the image of each of its fluxes."""
         image = self.image(images, template)
+        if self.unsteady:
+            return images.by_view(image)
         return images.by_visit(image) if self.unequal else image[None]
 
 

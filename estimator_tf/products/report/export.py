@@ -35,7 +35,8 @@ _SETTINGS = {
 def write_fits(result: Record, fwhm: float | None, output: Path, with_table: bool) -> list[str]:
     """The estimate of a result with a mask, its σ and its S/N, all on the sky. Returns its warnings.
 
-    If the camera saw the sky otherwise, CAMERA follows. With filters so does SPECTRUM. The table CANDIDATES is last.
+    If the camera saw the sky otherwise, CAMERA follows. With filters so does SPECTRUM. The table CANDIDATES is
+    last.
     """
     findings = Findings(result, fwhm)
     detection = findings.detection

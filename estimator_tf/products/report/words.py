@@ -14,8 +14,8 @@ from estimator_tf.products.surface import round_light_is_erased
 from estimator_tf.record import Record
 
 ERASED = (
-    "Rolls cannot tell light that is round about the star from the instrument's, so a face-on disk or a halo is "
-    "erased from the sky. A reference star would keep it."
+    "Rolls cannot tell light that is round about the star from the instrument's, so a face-on disk or a halo "
+    "is erased from the sky. A reference star would keep it."
 )
 
 
@@ -61,10 +61,13 @@ def remarks(findings: Findings) -> Iterator[str]:
     disk = findings.disk
     if disk:
         yield (
-            f"The disk, at {disk.snr:.0f}σ: radius {disk.radius:.2f} ± {disk.radius_error:.2f} {unit}, inclination "
-            f"{disk.inclination:.1f} ± {disk.inclination_error:.1f} degrees, long axis at {disk.position_angle:.1f} ± "
-            f"{disk.position_angle_error:.1f} degrees, flux {disk.flux:.3g} ± {disk.flux_error:.2g}."
+            f"The disk, at {disk.snr:.0f}σ: radius {disk.radius:.2f} ± {disk.radius_error:.2f} {unit}, "
+            f"inclination {disk.inclination:.1f} ± {disk.inclination_error:.1f} degrees, "
+            f"long axis at {disk.position_angle:.1f} ± {disk.position_angle_error:.1f} degrees, "
+            f"flux {disk.flux:.3g} ± {disk.flux_error:.2g}."
         )
+    if disk and disk.offset:
+        yield f"Its centre lies {disk.offset:.2f} ± {disk.offset_error:.2f} {unit} from the star."
     if round_light_is_erased(detection.scene):
         yield ERASED
     yield from detection.set_aside
@@ -121,7 +124,7 @@ def on_candidates(findings: Findings) -> Iterator[str]:
 
 
 def _test(name: str, sigma: float) -> str:
-    return f"{name} ({abs(sigma):.1f}σ)" if np.isfinite(sigma) else name
+    return f"{name} ({sigma:.1f}σ)" if np.isfinite(sigma) else name
 
 
 def frame_of(result: Record, detection: Detection) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from estimator_tf.candidate import Candidate, Outcome, Verdict
+from estimator_tf.products.detection.background import PENALTY
 from estimator_tf.products.detection.listing import Listed
 from estimator_tf.products.detection.matched_filter import Detection
 from estimator_tf.products.detection.projection import Projection
@@ -121,9 +122,9 @@ def _how_it_changes(bins: Bins) -> str:
     seen = np.diag(bins.information) > _SEEN * np.diag(bins.information).max()
     fluxes = (inverse(bins.information) @ bins.pull)[seen]
     return (
-        f"It is not steady: its flux goes from {fluxes[0]:.2g} at first to {fluxes[-1]:.2g} at last, and ranges "
-        f"from {fluxes.min():.2g} to {fluxes.max():.2g}. An afterimage fades, and a glint or a flare passes. See "
-        "its light curve."
+        f"It is not steady: its flux goes from {fluxes[0]:.2g} at first to {fluxes[-1]:.2g} at last, and "
+        f"ranges from {fluxes.min():.2g} to {fluxes.max():.2g}. An afterimage fades, and a glint or a flare "
+        "passes. See its light curve."
     )
 
 
@@ -152,7 +153,19 @@ def _point(subject: Subject) -> Verdict:
             np.nan, "The PSF's width was taken from the brightest source. The true PSF would tell."
         )
     failure = "It is no point: extended light fits it better, such as the bright end of a disk, or a galaxy."
-    return duel(subject, rivals.extended_sources(subject), failure, _LONGER)
+    verdicts = [duel(subject, rivals.extended_sources(subject), failure, _LONGER)]
+    members = rivals.cluster_of(subject.scene, subject.track)
+    if members:
+        together = duel(*rivals.as_one_blob(subject, members), failure, _LONGER)
+        # Three points can mimic any small blob, and three planets hardly ever touch. So each must pay its way.
+        if len(members) > 2 and not together.sigma > np.sqrt(PENALTY * len(members)):
+            return Verdict(
+                Outcome.FAILED, 0.0, "It touches other sources, and one extended light fits them as well."
+            )
+        verdicts.append(together)
+    return min(
+        verdicts, key=lambda verdict: (verdict.outcome != Outcome.FAILED, verdict.outcome == Outcome.PASSED)
+    )
 
 
 def _not_starlight(subject: Subject, snr: float) -> Verdict:

@@ -12,6 +12,7 @@ from estimator_tf.products.detection.background import Background
 from estimator_tf.products.detection.images import Images
 from estimator_tf.products.detection.projection import Projection
 from estimator_tf.products.detection.scene import Scene
+from estimator_tf.products.detection.sources import inverse
 from estimator_tf.products.detection.template import with_airy_rings
 from estimator_tf.products.detection.tracks import Track
 from hcil_sim.core.significance import TO_DOUBT, threshold
@@ -24,6 +25,9 @@ _MOST_CAMERA_PLACES = 8
 _RESOLVED = 0.55
 """The σ of the light of a source that is clearly no point, over the PSF's width. It looks 1.6 times as wide."""
 _STREAKS = 4
+_TOUCHING = 1.5
+"""Widths of the PSF. Points that a search puts on one smooth light are no further apart."""
+_BLOB_NODES = 9
 
 
 class Subject(NamedTuple):
@@ -113,14 +117,14 @@ def on_reference_too(subject: Subject) -> np.ndarray:
 
 
 def extended_sources(subject: Subject) -> np.ndarray:
-    """A round blob, streaks in several directions, and the likeliest rings about the star that pass through it."""
+    """A round blob, streaks in several directions, smooth disks, and the likeliest rings that pass through it."""
     scene = subject.scene
     projection = scene.scan.projection
     scores = scene.scan.scores(subject.weighted)
     through = scene.scan.scores(subject.background.weigh(subject.image))
     scores[through < through.max() / 2] = -np.inf
     rings = [scene.scan.ring(index).image(projection) for index in np.argsort(-scores)[:_RINGS]]
-    return np.vstack([*rings, _blurred(subject)])
+    return np.vstack([*rings, scene.scan.halo_images, _blurred(subject)])
 
 
 def _blurred(subject: Subject) -> np.ndarray:
@@ -134,6 +138,37 @@ def _blurred(subject: Subject) -> np.ndarray:
     # Points at ±√3 σ with a sixth of the light each have a normal's first five moments.
     streaks = np.array([(at(step) + at(-step) + 4 * subject.image) / 6 for step in steps])
     return np.vstack([streaks, 2 * streaks.mean(axis=0) - subject.image])
+
+
+def cluster_of(scene: Scene, track: Track) -> list[int]:
+    """The firm sources at rest whose cores touch that one's, or each other's; none unless there are several."""
+    places = scene.sources
+    touching = np.abs(places - places[:, None]) < _TOUCHING * scene.template.width
+    touching &= np.array([each.at_rest for each in scene.tracks], bool)
+    members = np.arange(len(places)) == scene.source_near(np.array([track.place]))[0]
+    for _ in places:
+        members = touching[members].any(axis=0)
+    return np.flatnonzero(members).tolist() if track.at_rest and members.sum() > 1 else []
+
+
+def as_one_blob(subject: Subject, members: list[int]) -> tuple[Subject, np.ndarray]:
+    """Some sources as one subject, and the Gaussian light that has their centre and their extent."""
+    scene = subject.scene
+    tracks = [scene.tracks[index] for index in members]
+    others = tuple(track for track in scene.tracks if track not in tracks)
+    background = scene._replace(tracks=others).beside()
+    weighted = background.weigh(scene.images.values)
+    shapes = np.array([track.image(scene.images, scene.template) for track in tracks])
+    fluxes = inverse(background.products(shapes)) @ shapes @ weighted
+
+    places = scene.sources[members]
+    shares = np.abs(fluxes) / np.abs(fluxes).sum()
+    variances, axes = np.linalg.eigh(np.cov([places.real, places.imag], aweights=shares, bias=True))
+    first, second = np.sqrt(np.maximum(variances, 0)) * ([1, 1j] @ axes)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_BLOB_NODES)
+    points = shares @ places + np.add.outer(first * nodes, second * nodes)
+    blob = scene.scan.projection.light(points.ravel(), np.outer(weights, weights).reshape(1, -1))
+    return subject._replace(background=background, weighted=weighted, image=fluxes @ shapes), blob
 
 
 def source_beyond(subject: Subject, projection: Projection, images: Images) -> np.ndarray:

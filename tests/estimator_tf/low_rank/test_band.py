@@ -45,6 +45,20 @@ def test_filters_give_a_planets_spectrum(tmp_path):
     assert result.plot().axes
 
 
+def test_filters_that_share_frames_share_their_errors():
+    """The whole band's frames and each half's measure two colours. The best estimate of a grey source's flux
+    has its own variance as its covariance with any other.
+    """
+    data, generator = observe(), np.random.default_rng(0)
+    passband = np.array([[1, 0], [1, 1], [0, 1]])[np.arange(640) // 8 % 3]
+    light = (data["truth/speckle_intensity"] + data["truth/incoherent"] - 0.2) * passband.mean(axis=1)[:, None]
+    data |= {"counts": generator.poisson(light + 0.2), "passband": passband, "wavelengths": [1.0, 1.02]}
+    result = estimator_tf.fit(data | {"jacobian": np.array([data["jacobian"]] * 2) / np.sqrt(2)})
+    spectrum = result.spectrum(*result.candidates()[0][5:7])
+    np.testing.assert_allclose(np.diag(spectrum.covariance), spectrum.error**2)
+    np.testing.assert_allclose(spectrum.covariance[1], spectrum.error[1] ** 2, rtol=0.1)
+
+
 @pytest.mark.parametrize(
     "changes, method, said",
     [

@@ -4,63 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from drawn import EMPTY, MASK, NOISE, PLACES, PLANET, SAMPLING, airy, observed, speckles, trusted
 from scipy.optimize import minimize
-from scipy.special import j1, ndtr
+from scipy.special import ndtr
 
-from estimator_tf import Result
 from estimator_tf.diagnostics.geometry import geometry_faults
 from estimator_tf.diagnostics.scene_faults import contradicted_images, unexplained_starlight
 from estimator_tf.products.detection.scene import sure_snr
 from estimator_tf.products.detection.starlight import contrasts
-from estimator_tf.record import KnownStarlight, Views
 from estimator_tf.variances import Group, learn_variances
-from hcil_sim.core.sky import Sky
-
-SAMPLING, NOISE, PLANET = 2.3, 0.03, (4.0 + 2.0j, 0.4)
-ROWS, COLUMNS = np.indices((35, 35)) - 17
-PLANE = (COLUMNS + 1j * ROWS) / SAMPLING
-MASK = (abs(PLANE) > 2.5) & (abs(PLANE) < 7)
-PLACES = PLANE[MASK]
-EMPTY = PLACES[(abs(PLACES - PLANET[0]) > 3) & (abs(PLACES) > 3) & (abs(PLACES) < 6.5)]
-
-
-def airy(offsets):
-    radius = 2.9 * np.abs(offsets) + 1e-9
-    return (2 * j1(radius) / radius) ** 2
-
-
-def speckles(seed, fall=2):
-    """Of two incoherent fields, with a mean of 1."""
-    generator = np.random.default_rng([seed, 5])
-    pupil = np.hypot(*np.meshgrid(*[np.fft.fftfreq(35, 1 / SAMPLING)] * 2)) < 0.5
-    fields = np.fft.ifft2(pupil * np.exp(2j * np.pi * generator.random((2, 35, 35))))
-    light = np.sum(np.abs(fields) ** 2, axis=0)[MASK] * abs(PLACES) ** -fall
-    return light / light.mean()
-
-
-def observed(rolls, shares=None, starlight=0.0, seed=0, planet=PLANET, declared=None, sky=None):
-    """A result whose views have those shares of the exposure. `starlight` is (N,), or (V, N)."""
-    generator, rolls = np.random.default_rng(seed), np.array(rolls, float)
-    count = len(rolls)
-    variances = NOISE**2 / np.array(shares or [1 / count] * count)
-    turned = PLACES * np.exp(-1j * np.radians(np.nan_to_num(rolls)))[:, None]
-    on_sky = 0.1 + planet[1] * airy(turned - planet[0]) + (sky(turned) if sky else 0)
-    shared = 0.2 * NOISE * np.array([speckles(100 + k, 0) - 1 for k in range(4)])[:, None] * np.ones((count, 1))
-    values = (
-        np.isfinite(rolls)[:, None] * on_sky + starlight + np.tensordot(generator.normal(size=4), shared, 1)
-    )
-    values += np.sqrt(variances)[:, None] * generator.standard_normal(values.shape)
-    known = KnownStarlight.none(count, len(PLACES))
-    if declared is not None:
-        known = known._replace(images=declared[None], amounts=np.ones((count, 1)), declared=np.ones(1, bool))
-    covariance = np.diag(variances)[..., None] * np.ones(len(PLACES))
-    views = Views(values, covariance, 2 * shared, rolls, np.ones(count), np.zeros(4), known)
-    camera = Sky(MASK, SAMPLING, (17, 17), airy(PLANE)[7:-7, 7:-7])
-    return Result(values[0], 0 * values[0] + NOISE, values[0] > -9, 0 * values[0], 0, camera, {}, views=views)
-
-
-def trusted(result):
-    return [complex(each.x, each.y) for each in result.candidates() if each.snr > 5 and not each.doubts]
 
 
 def scores(result):
