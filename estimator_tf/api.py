@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimator_tf.inputs.mappings import Given, history_source
 from estimator_tf.products import combination
 from estimator_tf.products.completeness import Completeness, measure_completeness
 from estimator_tf.products.injection import counts_with, inputs_of
@@ -16,13 +15,14 @@ from estimator_tf.record import Record, read_record
 from estimator_tf.result import Result, as_result
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.history import History
+from hcil_sim.core.mappings import Given, history_source
 
 
 def fit(
     history: Given,
     method: str = "low-rank",
     *,
-    frames: int | None = None,
+    frames: int | slice | None = None,
     save_field: bool = False,
     scheduler: str | None = None,
 ) -> Result:
@@ -34,7 +34,7 @@ def fit(
             `dark_current` in photons per pixel per frame. With an (H, W) `mask` it may also hold
             `pixels_per_lambda_over_d` and `star_center` (row, column).
         method: "low-rank", "adam", "newton", "ekf" or "psf-subtraction".
-        frames: use only this many first frames.
+        frames: use only this many first frames, or a `slice` of them.
         save_field: keep the open-loop field of every frame, as `result.datasets["field"]`.
         scheduler: the address of a Dask cluster to work on.
 

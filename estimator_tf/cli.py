@@ -7,10 +7,12 @@ import numpy as np
 
 from estimator_tf.commands import combine_command, completeness_command, inject_command
 from estimator_tf.compute.runtime import own_process
+from estimator_tf.frames_option import frames_option
 from estimator_tf.importer.command import import_command
 from estimator_tf.importer.sources import load, locate
 from estimator_tf.methods import METHODS, require_geometry
 from estimator_tf.record import Record, read_record
+from estimator_tf.watch import watch_command
 from hcil_sim.core.console import Commands, force_option, log
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.history import History
@@ -43,7 +45,7 @@ main.add_command(import_command)
 @click.argument("history", type=_FILE)
 @click.option("-o", "--output", type=_FILE, required=True, metavar="RESULT", help="The HDF5 file to write.")
 @click.option("--method", type=click.Choice(METHODS), default="adam", show_default=True)
-@click.option("--frames", type=click.IntRange(1), metavar="FIRST_K", help="Use only the first frames.")
+@frames_option
 @click.option("--save-field", is_flag=True, help="Also store the open-loop field in every frame.")
 @click.option("--scheduler", metavar="ADDRESS", help="Do the work on this Dask cluster.")
 @_strict_option
@@ -52,7 +54,7 @@ def run(
     history: Path,
     output: Path,
     method: str,
-    frames: int | None,
+    frames: slice | None,
     save_field: bool,
     scheduler: str | None,
     strict: bool,
@@ -185,6 +187,7 @@ def export(result: Path, output: Path, table: bool, psf: str | None, fwhm: float
 main.add_command(inject_command)
 main.add_command(completeness_command)
 main.add_command(combine_command)
+main.add_command(watch_command)
 
 
 def _files(source: str | None) -> list[Path]:

@@ -105,15 +105,16 @@ def block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
     return sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
 
 
-def likeliest_variance(information: np.ndarray, pull: np.ndarray) -> tuple[float, float]:
+def likeliest_variance(information: np.ndarray, pull: np.ndarray, most: float = np.inf) -> tuple[float, float]:
     """Twice the log of the largest evidence for k more functions with one prior variance, and that variance.
 
-    Takes the (k, k) information on their amounts, and the (k,) weighted data along them.
+    Takes the (k, k) information on their amounts, and the (k,) weighted data along them. The variance is
+    at `most` that.
     """
     strengths, axes = np.linalg.eigh(information)
     if not (len(strengths) and strengths[-1] > 0):
         return 0.0, 0.0
-    variances = np.r_[0, np.geomspace(0.1, 1e10, 56)][:, None] / strengths[-1]
+    variances = np.minimum(np.r_[0, np.geomspace(0.1, 1e10, 56)][:, None] / strengths[-1], most)
     signal = variances * np.maximum(strengths, 0)
     gains = np.sum(variances * (pull @ axes) ** 2 / (1 + signal) - np.log1p(signal), axis=1)
     return float(gains.max()), float(variances[gains.argmax(), 0])

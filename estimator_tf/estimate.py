@@ -22,6 +22,7 @@ from estimator_tf.inputs.priors import complete_prior
 from estimator_tf.inputs.samples import pixel_blocks
 from estimator_tf.low_rank.data.observation import Observation
 from estimator_tf.low_rank.estimate import JointEstimate, estimate_jointly
+from estimator_tf.low_rank.inference.memory import Memory
 from estimator_tf.low_rank.undithered.estimate import UnditheredEstimate, estimate_undithered
 from estimator_tf.low_rank.undithered.probes import (
     FEWEST_JOINT_FRAMES,
@@ -40,7 +41,7 @@ from hcil_sim.core.bundle import Bundle
 from hcil_sim.core.console import log, progress
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.hdf5 import in_memory
-from hcil_sim.core.history import History
+from hcil_sim.core.history import History, frame_range
 from hcil_sim.core.jacobian import find_span
 from hcil_sim.core.output import create_hdf5, require_space
 from hcil_sim.core.prior import Prior
@@ -54,28 +55,34 @@ _FEWEST_TARGET_FRAMES = 20
 """Beside a reference star. With fewer, the true errors pass the stated ones by a third and more."""
 
 
+class TooFewFrames(InputError):
+    """More of the same history may mend it."""
+
+
 @dataclass(frozen=True)
 class Settings:
     method: str = "adam"
-    frames: int | None = None
+    frames: int | slice | None = None
     save_field: bool = False
     scheduler: str | None = None
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise InputError(f"There is no method {self.method!r}. Give one of {', '.join(METHODS)}.")
-        if self.frames is not None and not (isinstance(self.frames, int | np.integer) and self.frames > 0):
-            raise InputError(f"frames is {self.frames!r}. Give a whole number above 0.")
+        frame_range(self.frames)
         if self.scheduler and self.method not in ("adam", "newton", "low-rank"):
             raise InputError(f"--scheduler serves adam, newton and low-rank, not {self.method}. Leave it out.")
         if self.save_field and self.method == "psf-subtraction":
             raise InputError("psf-subtraction estimates no field. Leave out --save-field.")
 
 
-def estimate(source: Path | h5py.File, output: Path | None, settings: Settings) -> Result:
+def estimate(
+    source: Path | h5py.File, output: Path | None, settings: Settings, memory: Memory | None = None
+) -> Result:
     """Check the history and estimate its incoherent light.
 
-    A result written to `output` is returned less its field.
+    A result written to `output` is returned less its field. `low-rank` starts from any `memory` of a fit of the
+    same history's earlier frames, and leaves its own there.
     """
     checkpoints = Checkpoints(output, f"{settings.method} {settings.save_field}")
     with History(source, settings.frames) as history:
@@ -93,10 +100,12 @@ def estimate(source: Path | h5py.File, output: Path | None, settings: Settings) 
                     ]
                 )[:16]
             )
+            if history.first_frame:
+                writer.annotate(first_frame=history.first_frame)
             _note_dates_and_fakes(history, writer)
             detection = None
             if settings.method == "low-rank":
-                detection = _jointly(history, settings, writer, checkpoints)
+                detection = _jointly(history, settings, writer, checkpoints, memory)
             else:
                 _pixel_by_pixel(history, settings, writer, checkpoints)
             result = writer.record(with_field=output is None)
@@ -125,7 +134,7 @@ def _warn(history: History, writer: ResultWriter, warnings: list[str]) -> None:
 
 def _require_room(history: History, output: Path | None, settings: Settings) -> None:
     if settings.method == "low-rank" and history.frames < FEWEST_JOINT_FRAMES:
-        raise InputError(f"{history.path}: low-rank needs {FEWEST_JOINT_FRAMES} frames. Use newton.")
+        raise TooFewFrames(f"{history.path}: low-rank needs {FEWEST_JOINT_FRAMES} frames. Use newton.")
     if settings.method == "low-rank":
         _require_target(history)
     if output:
@@ -135,7 +144,7 @@ def _require_room(history: History, output: Path | None, settings: Settings) -> 
 def _require_target(history: History) -> None:
     target_frames = np.count_nonzero(~history.conditions.reference)
     if target_frames < _FEWEST_TARGET_FRAMES:
-        raise InputError(
+        raise TooFewFrames(
             f"{history.path}: low-rank needs {_FEWEST_TARGET_FRAMES} frames of the target, and there are "
             f"{target_frames}. The rest are marked as a reference star's. Check 'reference', and --frames."
         )
@@ -192,17 +201,17 @@ def _minimized(history: History, prior: Prior, settings: Settings, checkpoints: 
 
 
 def _jointly(
-    history: History, settings: Settings, writer: ResultWriter, checkpoints: Checkpoints
+    history: History, settings: Settings, writer: ResultWriter, checkpoints: Checkpoints, memory: Memory | None
 ) -> Detection | None:
     with ThreadPoolExecutor(1) as pool:  # Finding the span is all BLAS, and leaves the interpreter free.
-        span = pool.submit(find_span, history.jacobian())
+        span = pool.submit(memory.span_of if memory else find_span, history.jacobian())
         diagnosis = diagnose(history)
         _warn(history, writer, diagnosis.warnings)
     if history.reference_intensity is not None:
         log.info("low-rank fits the speckles to the counts, and does not use reference_intensity.")
     writer.annotate(learned_prior="")
     observation = Observation(history, span.result(), diagnosis.bad_frames)
-    fit = partial(_fit, scheduler=settings.scheduler, checkpoints=checkpoints)
+    fit = partial(_fit, scheduler=settings.scheduler, checkpoints=checkpoints, memory=memory)
     outcome = None
     if rests_on_views(observation):
         probes = None
@@ -227,11 +236,17 @@ def _jointly(
     return detection
 
 
-def _fit(observation: Observation, scheduler: str | None, checkpoints: Checkpoints) -> JointEstimate:
+def _fit(
+    observation: Observation, scheduler: str | None, checkpoints: Checkpoints, memory: Memory | None
+) -> JointEstimate:
     key = checkpoints.key(fingerprint(observation.inputs()))
     with sweeper(scheduler) as passes:
         return estimate_jointly(
-            observation, passes, checkpoints.load(key), lambda state: checkpoints.save(key, flattened(state))
+            observation,
+            passes,
+            checkpoints.load(key),
+            lambda state: checkpoints.save(key, flattened(state)),
+            memory,
         )
 
 
@@ -259,7 +274,7 @@ def _store_undithered(
     _store(found, writer)
     log.info(
         "The target was not dithered, so only rolls and a reference star can tell its sky from the speckles. "
-        f"Those change in {found.attributes['rank']} patterns."
+        f"Those change in {found.attributes['rank']} pattern(s)."
     )
     if save_field:
         log.info("Without a dither the field is unknown, so it is saved as NaN.")

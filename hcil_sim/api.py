@@ -5,11 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from hcil_sim.core.output import require_writable
-from hcil_sim.scenario import INTENSITY_KEYS, Scenario
-from hcil_sim.scenario_file import changed, load_scenario
+from hcil_sim.simulation.models import GivenModel, model_file, open_model
+from hcil_sim.simulation.scenario import INTENSITY_KEYS
+from hcil_sim.simulation.scenario_file import changed, scenario_of
 
 
 class Simulated(NamedTuple):
@@ -18,7 +17,7 @@ class Simulated(NamedTuple):
     path: Path
     frames: int
     contrast: float
-    """The mean that the dig reached."""
+    """The mean that the dig reached; NaN for a model file without `photons_per_contrast`."""
     recoveries: int
     """Restarts of pixels that lost lock."""
 
@@ -45,8 +44,9 @@ def simulate(
     pupil: str | os.PathLike[str] | None = None,
     set: Mapping[str, Any] | None = None,
     force: bool = False,
+    model: GivenModel | None = None,
 ) -> Simulated:
-    """Observe with the simulated HCIL, as `hcil-sim run` does. A wrong argument raises `InputError`.
+    """Observe with the HCIL or your own coronagraph, as `hcil-sim run` does. Bad input raises `InputError`.
 
     Args:
         output: the history's HDF5 file.
@@ -62,6 +62,7 @@ def simulate(
         pupil: a file with the shaped pupil's amplitude.
         set: any scenario keys, as in `{"scene.zodi": 0.15}`.
         force: replace an output that exists.
+        model: in place of the HCIL: an `OpticalModel`, "MODULE:FACTORY", or a linear model's file.
 
     Returns:
         The `path`, its `frames`, the mean `contrast` that the dig reached, and the loop's `recoveries`.
@@ -80,20 +81,24 @@ def simulate(
         "instrument.pupil": pupil and os.fspath(pupil),
     }
     changes = {**(set or {}), **{key: value for key, value in named.items() if value is not None}}
-    settings = changed(load_scenario(Path(scenario)) if scenario else Scenario(), _plain(changes))
+    settings = scenario_of(Path(scenario) if scenario else None, changes)
     if dither is not None:
-        settings = changed(settings, _plain({f"control.{INTENSITY_KEYS[settings.control.controller]}": dither}))
-    path, wanted = Path(output), settings.dig.frames + settings.observation.frames
-    require_writable(path, force, [Path(name) for name in (scenario, settings.instrument.pupil) if name])
+        settings = changed(settings, {f"control.{INTENSITY_KEYS[settings.control.controller]}": dither})
+    path = Path(output)
+    inputs = (
+        scenario,
+        settings.instrument.pupil,
+        settings.drift.table,
+        settings.schedule.table,
+        model_file(model),
+    )
+    require_writable(path, force, [Path(name) for name in inputs if name])
 
-    from hcil_sim.observation import Simulation
-    from hcil_sim.recording import record
+    from hcil_sim.simulation.observation import Simulation
+    from hcil_sim.simulation.recording import record
 
-    simulation = Simulation(settings)
-    if (done := record(simulation, wanted, path)) < wanted:
-        raise Interrupted(f"Interrupted. {path} holds the first {done} of {wanted} frames.")
+    simulation = Simulation(settings, open_model(model, settings))
+    done = record(simulation, path)
+    if done < simulation.frames:
+        raise Interrupted(f"Interrupted. {path} holds the first {done} of {simulation.frames} frames.")
     return Simulated(path, done, simulation.contrast, int(simulation.controller.recoveries.sum()))
-
-
-def _plain(changes: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value.item() if isinstance(value, np.generic) else value for key, value in changes.items()}

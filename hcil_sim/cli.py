@@ -1,5 +1,6 @@
 """The `hcil-sim` command."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +9,9 @@ import click
 from hcil_sim.api import Interrupted, simulate
 from hcil_sim.core.console import Commands, force_option
 from hcil_sim.core.version import __version__
-from hcil_sim.forecast_command import forecast_command
-from hcil_sim.scenario import CONTROLLERS, OPTICS, Scenario
-from hcil_sim.scenario_file import parse_assignments, to_toml
+from hcil_sim.planning.command import forecast_command
+from hcil_sim.simulation.scenario import CONTROLLERS, OPTICS, Scenario
+from hcil_sim.simulation.scenario_file import parse_assignments, to_toml
 
 _FILE = click.Path(path_type=Path)
 
@@ -18,12 +19,17 @@ _FILE = click.Path(path_type=Path)
 @click.group(cls=Commands)
 @click.version_option(__version__)
 def main() -> None:
-    """Simulate the HCIL coronagraph testbed while its speckles drift."""
+    """Simulate the HCIL testbed, or your own coronagraph, while its speckles drift."""
 
 
 @main.command()
 @click.option("-o", "--output", type=_FILE, required=True, metavar="HISTORY", help="The HDF5 file to write.")
 @click.option("--scenario", type=_FILE, metavar="FILE.toml", help="Changes to the defaults.")
+@click.option(
+    "--model",
+    metavar="FILE|MODULE:FACTORY",
+    help="Your own coronagraph: a linear model's arrays, or a function that makes an OpticalModel.",
+)
 @click.option("--frames", type=int, help="Frames to observe.  [default: 2000]")
 @click.option("--seed", type=int, help="Seed of the drift, dither and photons.  [default: 0]")
 @click.option("--controller", type=click.Choice(CONTROLLERS), help="[default: ekf]")
@@ -52,10 +58,8 @@ def run(output: Path, scenario: Path | None, assignments: tuple[str, ...], force
         done = simulate(output, scenario=scenario, set=parse_assignments(assignments), force=force, **options)
     except Interrupted as stop:
         raise click.ClickException(str(stop)) from None
-    click.echo(
-        f"Wrote {output}: {done.frames} frames, from a dark hole of contrast {done.contrast:.2g}; "
-        f"{done.recoveries} recoveries of lost lock."
-    )
+    depth = "" if math.isnan(done.contrast) else f", from a dark hole of contrast {done.contrast:.2g}"
+    click.echo(f"Wrote {output}: {done.frames} frames{depth}; {done.recoveries} recoveries of lost lock.")
 
 
 @main.command(name="scenario")

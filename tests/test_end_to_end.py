@@ -9,11 +9,11 @@ from scipy.ndimage import gaussian_filter
 
 from estimator_tf.products.detection.matched_filter import detect
 from estimator_tf.record import read_record
-from hcil_sim.dark_hole import prepare_dark_hole
-from hcil_sim.drift import disturbances
-from hcil_sim.scenario import Scenario
-from hcil_sim.scenario_file import changed
-from hcil_sim.starlight import Starlight
+from hcil_sim.simulation.dark_hole import prepare_dark_hole
+from hcil_sim.simulation.drift import disturbances
+from hcil_sim.simulation.scenario import Scenario
+from hcil_sim.simulation.scenario_file import changed
+from hcil_sim.simulation.starlight import Starlight
 from synthetic import (
     DARK,
     SHARED,

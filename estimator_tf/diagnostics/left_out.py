@@ -23,6 +23,8 @@ def left_out(outcome: Outcome, mask: np.ndarray | None, explained: bool) -> Iter
     A fault of the model spoils some data too. So once one is `explained`, the camera is not blamed.
     """
 
+    dropped = name_frames(outcome.dropped, outcome.first_frame)
+
     def then(advice: str) -> str:
         return _FOLLOWS + advice if explained else advice[0].upper() + advice[1:]
 
@@ -39,17 +41,18 @@ def left_out(outcome: Outcome, mask: np.ndarray | None, explained: bool) -> Iter
             advice = then("flag flickering pixels with --quality.")
             yield f"The counts flicker more than the noise allows in {where}, {widened} {advice}"
     if 0 < outcome.dropped.sum() < _FEW:
-        log.info(f"Left out {name_frames(outcome.dropped)}, which the model cannot explain.")
+        log.info(f"Left out {dropped}, which the model cannot explain.")
     elif outcome.dropped.any():
         cause = "a loop that lost lock, stray light" if outcome.flared else "a closed shutter"
-        yield f"Left out {name_frames(outcome.dropped)}, which the model cannot explain. " + then(
+        yield f"Left out {dropped}, which the model cannot explain. " + then(
             f"check there for {cause}, a lost star, a jolt, or commands that belong to other frames."
         )
     if 0 < (low := outcome.low_samples.sum()) < _FEW:
         log.info(f"Left out {low} sample(s) far below the model.")
     elif low:
-        yield f"Left out {low} samples far below the model, in {name_frames(outcome.low_samples > 0)}. " + then(
-            "look for the rows after a cosmic ray, and flag them with --quality."
+        yield (
+            f"Left out {low} samples far below the model, in {name_frames(outcome.low_samples > 0, outcome.first_frame)}. "
+            + then("look for the rows after a cosmic ray, and flag them with --quality.")
         )
 
 

@@ -18,6 +18,8 @@ _SAMPLED_FRAMES = 96
 
 
 class Outcome(NamedTuple):
+    first_frame: int
+    """Of the history's file."""
     residuals: Residuals
     usable: np.ndarray
     """(N,) pixels with samples."""
@@ -74,6 +76,7 @@ def outcome_of(estimate: JointEstimate) -> Outcome:
         return float(np.sqrt(np.median(ratio(squares, over)[survey.usable])))
 
     return Outcome(
+        observation.history.first_frame,
         estimate.residuals,
         survey.usable,
         dropped,

@@ -21,6 +21,7 @@ def bad_stretches(excerpt: Excerpt, whole: DitherFit) -> Iterator[tuple[str, np.
     """Each fault, with its (T,) frames."""
     if not whole.dither:
         return
+    offset = excerpt.history.first_frame
     pull, information, scatter = whole.by_window
     parts = [
         (p.sum(), i.sum()) for p, i in zip(np.array_split(pull, _PARTS), np.array_split(information, _PARTS))
@@ -31,7 +32,7 @@ def bad_stretches(excerpt: Excerpt, whole: DitherFit) -> Iterator[tuple[str, np.
         return
     if (blank := _blank_frames(excerpt, gain * _least_dither(excerpt, whole))).any():
         yield (
-            f"There is no starlight in {name_frames(blank)}: a closed shutter, or a lost star.{_LEFT_OUT}",
+            f"There is no starlight in {name_frames(blank, offset)}: a closed shutter, or a lost star.{_LEFT_OUT}",
             blank,
         )
     kept = ~blank[: len(pull) * WINDOW].reshape(-1, WINDOW).any(axis=1)
@@ -48,7 +49,7 @@ def bad_stretches(excerpt: Excerpt, whole: DitherFit) -> Iterator[tuple[str, np.
     if fit.significance > CLEAR and fit.gain > gain / 2:
         bad[_slip(excerpt, frames.start, shift) : frames.stop] = True
         yield (
-            f"In {name_frames(bad)} counts[t] follows commands[t{-shift:+d}]: the camera "
+            f"In {name_frames(bad, offset)} counts[t] follows commands[t{-shift:+d}]: the camera "
             f"{'repeated' if shift > 0 else 'dropped'} a frame where they begin. Mend the "
             f"files.{_LEFT_OUT.replace('them', 'those frames')}",
             bad,
@@ -56,7 +57,7 @@ def bad_stretches(excerpt: Excerpt, whole: DitherFit) -> Iterator[tuple[str, np.
     else:
         bad[frames] = True
         yield (
-            f"The dither does not show in about {name_frames(bad)}: a lost star, or other frames' "
+            f"The dither does not show in about {name_frames(bad, offset)}: a lost star, or other frames' "
             f"commands.{_LEFT_OUT}",
             bad,
         )
@@ -94,10 +95,12 @@ def lost_lock(excerpt: Excerpt, whole: DitherFit, weakest: float) -> Iterator[st
         return
     first, *_, last = (np.median(part) for part in np.array_split(levels[windows], _PARTS))
     if 0 < first < weakest * last:
-        start = (windows[levels[windows] < 2 * first][-1] + 1) * WINDOW
+        offset = excerpt.history.first_frame
+        start = offset + (windows[levels[windows] < 2 * first][-1] + 1) * WINDOW
+        before = f"{offset}:{start}" if offset else start
         yield (
             f"From about frame {start} the light grows, to {last / first:.0f} times that at the start, as when "
-            f"the loop loses lock. Fit the frames before that, with --frames {start}. If the exposure or the "
+            f"the loop loses lock. Fit the frames before that, with --frames {before}. If the exposure or the "
             "star changed there, declare --exposure or --flux."
         )
 

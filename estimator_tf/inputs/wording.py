@@ -5,9 +5,9 @@ import numpy as np
 _MOST_LISTED = 6
 
 
-def name_frames(chosen: np.ndarray) -> str:
-    """Such as "frames 3, 600 to 679", for (T,) bool."""
-    edges = np.flatnonzero(np.diff(np.r_[0, chosen, 0])).reshape(-1, 2)
+def name_frames(chosen: np.ndarray, first_frame: int) -> str:
+    """Such as "frames 3, 600 to 679", for (T,) bool that start at that frame of the file."""
+    edges = first_frame + np.flatnonzero(np.diff(np.r_[0, chosen, 0])).reshape(-1, 2)
     parts = [f"{first}" if end == first + 1 else f"{first} to {end - 1}" for first, end in edges]
     return f"frame{'s' * int(chosen.sum() > 1)} {_listed(parts)}"
 

@@ -8,6 +8,7 @@ import numpy as np
 from estimator_tf.compute.sweeps import Sweeper
 from estimator_tf.low_rank.data.observation import Observation
 from estimator_tf.low_rank.field.drift import description
+from estimator_tf.low_rank.inference.memory import Memory
 from estimator_tf.low_rank.inference.polish import polish
 from estimator_tf.low_rank.inference.run import Fit, run
 from estimator_tf.low_rank.inference.start import too_large
@@ -65,11 +66,15 @@ class JointEstimate(NamedTuple):
 
 
 def estimate_jointly(
-    observation: Observation, sweeper: Sweeper, stored: Bundle | None, keep: Callable[[State], None]
+    observation: Observation,
+    sweeper: Sweeper,
+    stored: Bundle | None,
+    keep: Callable[[State], None],
+    memory: Memory | None = None,
 ) -> JointEstimate:
     """The arguments are those of `run`."""
     try:
-        return conclude(run(observation, sweeper, stored, keep))
+        return conclude(run(observation, sweeper, stored, keep, memory))
     except np.linalg.LinAlgError as error:  # Single precision has overflowed.
         raise too_large(observation) from error
 

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimator_tf.inputs.mappings import OF_THE_MASK
 from estimator_tf.methods import require_geometry
 from estimator_tf.products.detection.template import make_template
 from estimator_tf.products.places import as_places, pixel_places, throughput_at
 from estimator_tf.record import with_psf
 from hcil_sim.core.conditions import Detector
 from hcil_sim.core.errors import InputError
+from hcil_sim.core.frame_rows import CONDITIONS
 from hcil_sim.core.history import DATASETS, History
+from hcil_sim.core.mappings import OF_THE_MASK
 from hcil_sim.core.units import in_our_unit, unpacked
 
 _ROLL_GRAIN = 0.02
@@ -25,6 +26,8 @@ def inputs_of(history: History) -> dict[str, Any]:
     unwanted = ("counts", "ekf/field", "ekf/incoherent", *history.unread)
     names = [name for name in DATASETS if name in history and name not in unwanted]
     datasets = {name: history.read(name) for name in names}
+    for name in datasets.keys() & {"commands", *CONDITIONS}:
+        datasets[name] = datasets[name][: history.frames]  # A recorder may have added to them meanwhile.
     return datasets | {name: getattr(history.sky, name) for name in OF_THE_MASK}
 
 

@@ -4,18 +4,43 @@ from typing import Any
 
 import numpy as np
 
+from hcil_sim.control.loop import Loop
 from hcil_sim.control.maintenance import MaintenanceController
+from hcil_sim.control.pixel_loop import PixelLoop
 from hcil_sim.control.probing import design_probes
+from hcil_sim.control.settings import ControllerSettings
+from hcil_sim.control.snapshot import Snapshot
 from hcil_sim.core.prior import isotropic
 
 _PROBE_PAIRS = 4
 
 
+class _OpenLoop(PixelLoop):
+    def control(self) -> np.ndarray:
+        return self.nominal
+
+
 class OpenLoopController(MaintenanceController):
     """Corrects nothing. It still dithers if asked to, and its filter still watches."""
 
-    def _control(self) -> np.ndarray:
-        return self._nominal
+    def _make_loop(self, generator: np.random.Generator, stored: Snapshot | None) -> Loop:
+        return _OpenLoop(self._settings, generator)
+
+
+class _ProbeLoop(PixelLoop):
+    def __init__(self, settings: ControllerSettings, generator: np.random.Generator) -> None:
+        """Its dither is the mean intensity that a probe adds."""
+        super().__init__(settings, generator)
+        bands, pixels, _ = settings.live_jacobian.shape
+        unit_probes = design_probes(self.model, bands * pixels, _PROBE_PAIRS, generator)
+        self._probes = np.sqrt((settings.dither or 0) * pixels / (bands * pixels)) * unit_probes
+        self._held = self.nominal
+
+    def next_command(self) -> np.ndarray:
+        cycle, step = divmod(self.frames, 3)
+        if step == 0:
+            self._held = self.control()
+        return np.asarray(self._held + (0, 1, -1)[step] * self._probes[cycle % len(self._probes)])
 
 
 class ProbeController(MaintenanceController):
@@ -30,14 +55,7 @@ class ProbeController(MaintenanceController):
         rows = np.sum(np.abs(jacobian) ** 2, axis=-1, dtype=float)
         reach = rows.reshape(-1, rows.shape[-1]).sum(axis=0)
         arguments.update(drift_covariance=isotropic(process_noise * reach / reach.mean()), drift_mean=0.0)
-        super().__init__(jacobian, **arguments)
-        self._probes = np.sqrt(intensity * reach.size / rows.size) * design_probes(
-            self._model, rows.size, _PROBE_PAIRS, self._generator
-        )
-        self._held = self._nominal
+        super().__init__(jacobian, dither=intensity, **arguments)
 
-    def _next_command(self) -> np.ndarray:
-        cycle, step = divmod(self._frames, 3)
-        if step == 0:
-            self._held = self._control()
-        return self._held + (0, 1, -1)[step] * self._probes[cycle % len(self._probes)]
+    def _make_loop(self, generator: np.random.Generator, stored: Snapshot | None) -> Loop:
+        return _ProbeLoop(self._settings, generator)

@@ -20,11 +20,10 @@ class WhiteDither:
     def __init__(self, jacobian: np.ndarray, intensity: float) -> None:
         """For an (L, N, A) Jacobian, and the mean intensity to add."""
         self.scale = np.sqrt(intensity * jacobian.shape[1] / np.sum(np.abs(jacobian) ** 2, dtype=float))
+        self._actuators = jacobian.shape[-1]
 
-    def draw(
-        self, generator: np.random.Generator, model: ModalJacobian, control: np.ndarray, frame: int
-    ) -> np.ndarray:
-        return self.scale * generator.standard_normal(len(control))
+    def draw(self, generator: np.random.Generator) -> np.ndarray:
+        return np.asarray(self.scale * generator.standard_normal(self._actuators))
 
     def state(self) -> dict[str, np.ndarray]:
         return {}
@@ -58,8 +57,9 @@ class JointDither:
         self._levels[0] = 0
 
     def draw(
-        self, generator: np.random.Generator, model: ModalJacobian, control: np.ndarray, frame: int
+        self, generator: np.random.Generator, model: ModalJacobian, control: np.ndarray, frame: int, most: float
     ) -> np.ndarray:
+        """(A,) whose expected intensity is at `most` that."""
         residual = self._filter.estimate + model.field(control)
         speckles = np.vdot(residual, residual).real / self._pixels + self._filter.unresolved
         self._levels[1] += (speckles - self._levels[1]) / min(1 + frame / 4, _MEMORY_FRAMES)
@@ -75,6 +75,10 @@ class JointDither:
         if self._intensity is not None and not (self._rescues and self._filter.recovering):
             tracking = min(tracking, _MOST_TRACKING * level)
         level = max(level - tracking, (1 - _MOST_TRACKING) * level)
+        if level + tracking > most:
+            dimming = most / (level + tracking)
+            level *= dimming
+            tracking *= dimming
         unsure = (self._filter.root @ generator.standard_normal(len(self._filter.root), np.float32)).view(
             np.complex64
         )

@@ -1,40 +1,53 @@
 """The frames that a controller is given, checked before any of them changes its state."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hcil_sim.control.settings import ControllerSettings, is_number
+from hcil_sim.control.settings import ControllerSettings
+from hcil_sim.core.arguments import is_number
 from hcil_sim.core.conditions import Conditions, check_conditions
 from hcil_sim.core.errors import InputError
 
 
-def checked_frame(
-    settings: ControllerSettings,
-    counts: Any,
-    exposure: Any,
-    flux: Any,
-    passband: Any,
-    time: Any,
-    last: float | None,
-) -> tuple[np.ndarray, tuple[float, np.ndarray | None]]:
-    """The (N,) photons; the time since the `last` frame, and the (L,) passband."""
+class Frame(NamedTuple):
+    counts: np.ndarray
+    """(N,) NaN where missing."""
+    exposure: float
+    flux: float
+    passband: np.ndarray | None
+    """(L,)."""
+    light: float | None
+    """The mean count at unit exposure and flux, through no filter; None if nothing was seen."""
+    interval: float = 1.0
+    """Frames since the last."""
+
+
+def checked_frame(settings: ControllerSettings, counts: Any, exposure: Any, flux: Any, passband: Any) -> Frame:
     photons = _photons(settings, counts, ())
     for name, value in (("exposure", exposure), ("flux", flux)):
         if not (is_number(value) and value > 0):
             raise InputError(f"{name} is {value!r}. Give one number above 0.")
-    interval = 1.0 if _time(time) is None or last is None else float(time - last)
-    if interval <= 0:
-        raise InputError(f"time is {time:g}, but the last frame's was {last:g}. Times must rise.")
-    return photons, (
-        interval,
-        None if passband is None else _conditions(settings, 1, passband=passband).passband[0],
-    )
+    shares = None if passband is None else _conditions(settings, 1, passband=passband).passband[0]
+    seen = photons[~np.isnan(photons)]
+    light = None
+    if len(seen):
+        passed = 1 if shares is None else shares.mean()
+        light = max(float(settings.detector.photons(seen).mean() / (exposure * flux * passed)), 0)
+    return Frame(photons, float(exposure), float(flux), shares, light)
+
+
+def checked_command(settings: ControllerSettings, command: Any) -> np.ndarray:
+    values = np.asarray(command)
+    shape = settings.jacobian.shape[-1:]
+    if values.shape != shape or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        raise InputError(f"command has shape {values.shape}. Give finite real numbers of shape {shape}.")
+    return values.astype(float)
 
 
 def checked_dig(
-    settings: ControllerSettings, counts: Any, commands: Any, exposure: Any, flux: Any, passband: Any, time: Any
-) -> tuple[tuple[np.ndarray, np.ndarray, Conditions], float | None]:
+    settings: ControllerSettings, counts: Any, commands: Any, exposure: Any, flux: Any, passband: Any
+) -> tuple[np.ndarray, np.ndarray, Conditions]:
     probes, actuators = np.asarray(commands), settings.jacobian.shape[-1]
     if probes.shape[1:] != (actuators,) or probes.dtype.kind not in "iuf" or not np.isfinite(probes).all():
         raise InputError(
@@ -43,12 +56,12 @@ def checked_dig(
     if len(probes) < 3 or not np.ptp(probes, axis=0).any():
         raise InputError("The dig's commands do not vary over three frames or more. Give its probed frames.")
     conditions = _conditions(settings, len(probes), exposure=exposure, flux=flux, passband=passband)
-    return (_photons(settings, counts, (len(probes),)), probes, conditions), _time(time)
+    return _photons(settings, counts, (len(probes),)), probes, conditions
 
 
-def _time(time: Any) -> float | None:
+def checked_time(time: Any) -> float | None:
     if time is not None and not is_number(time):
-        raise InputError(f"time is {time!r}. Give one number, in frames.")
+        raise InputError(f"time is {time!r}. Give one number, in frames or, with frame_seconds, in seconds.")
     return None if time is None else float(time)
 
 

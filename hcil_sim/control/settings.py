@@ -7,29 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from hcil_sim.core.arguments import check_jacobian, check_modes, check_number
 from hcil_sim.core.conditions import Detector, check_detector, check_wavelengths
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.prior import Prior, require_covariance
+from hcil_sim.planning.plan import usual_control
 
 _DITHERS = {"pixel": 0.5, "joint": None}
-
-
-def is_number(value: Any) -> bool:
-    """One that is real and finite."""
-    return not np.ndim(value) and np.asarray(value).dtype.kind in "iuf" and bool(np.isfinite(value))
-
-
-def usual_control(method: str, bands: int, aim: str = "planet") -> dict[str, Any]:
-    """The defaults of `regularization` and `recalibrate_every`.
-
-    The static field that is left costs a planet more than its light, so that aim goes as deep as the filter's
-    span, at the price of larger strokes.
-    """
-    joint = 1e-6 if aim == "planet" else 1e-5 if bands == 1 else 1e-4
-    return {
-        "regularization": joint if method == "joint" else 1e-4,
-        "recalibrate_every": 0 if method == "joint" else 500,
-    }
 
 
 @dataclass(frozen=True)
@@ -59,6 +43,20 @@ class ControllerSettings:
     saturation: np.ndarray
     aim: str
     planned_frames: int
+    frame_seconds: float | None
+    largest_dither: float | None
+    largest_step: np.ndarray | None
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the camera's light sets limits to what the filter may believe."""
+        return self.guard and self.largest_dither != np.inf
+
+    @cached_property
+    def initial_light(self) -> float:
+        """The mean intensity that the first frame is said to have."""
+        starlight = np.trace(self.initial_covariance, axis1=1, axis2=2) + np.sum(self.initial_mean**2, axis=1)
+        return float(np.mean(starlight + self.dark_current))
 
     @cached_property
     def detector(self) -> Detector:
@@ -108,6 +106,15 @@ def check_settings(arguments: Mapping[str, Any]) -> ControllerSettings:
         require_covariance(values := numbers(name, pixels, 2, 2), name)
         return values
 
+    def bound(name: str, *shape: int) -> Any:
+        if arguments[name] is None:
+            return None
+        values = numbers(name, *shape, finite=False)
+        if not (values > 0).all():
+            raise InputError(f"{name} must be above 0. Leave it out for the default, or give np.inf for none.")
+        return values if shape else float(values)
+
+    seconds = arguments["frame_seconds"]
     read_noise, saturation = numbers("read_noise", pixels, low=0), numbers("saturation", pixels, finite=False)
     detector = check_detector(
         float(numbers("excess_noise")), float(numbers("counting_reads")), saturation, read_noise
@@ -140,7 +147,12 @@ def check_settings(arguments: Mapping[str, Any]) -> ControllerSettings:
         saturation=saturation,
         aim=aim,
         planned_frames=int(numbers("planned_frames", low=0)),
+        frame_seconds=None if seconds is None else check_number("frame_seconds", seconds, positive=True),
+        largest_dither=bound("largest_dither"),
+        largest_step=bound("largest_step", actuators),
     )
+    if (settings.dither or 0) > (settings.largest_dither or np.inf):
+        raise InputError(f"dither is {settings.dither:g}, which is more than largest_dither. Lower it.")
     if method == "joint" and bands > 1 and settings.wavelengths is None:
         raise InputError(f'method="joint" needs the {bands} wavelengths of this jacobian. Give wavelengths.')
     if (settings.lower_limit > 0).any() or (settings.upper_limit < 0).any():
@@ -150,30 +162,6 @@ def check_settings(arguments: Mapping[str, Any]) -> ControllerSettings:
     if not settings.live_jacobian.any():
         raise InputError("jacobian is zero for every live actuator. Nothing can be controlled.")
     return settings
-
-
-def check_jacobian(jacobian: np.ndarray) -> np.ndarray:
-    if (
-        jacobian.ndim not in (2, 3)
-        or not np.iscomplexobj(jacobian)
-        or not all(np.isfinite(g).all() for g in jacobian)
-    ):
-        raise InputError(
-            f"jacobian is {jacobian.dtype} {jacobian.shape}. Give a finite complex (N, A) or (L, N, A) array."
-        )
-    return jacobian
-
-
-def check_modes(given: Any, shape: tuple[int, ...]) -> np.ndarray:
-    modes = np.array(given)
-    if (
-        modes.shape[:-1] != shape
-        or modes.dtype.kind not in "iufc"
-        or not (modes.size and np.isfinite(modes).all())
-    ):
-        wanted = ", ".join(map(str, shape))
-        raise InputError(f"drift_modes has shape {modes.shape}. Give finite fields of shape ({wanted}, r).")
-    return modes.astype(complex)
 
 
 def _dead_mask(dead: Any, actuators: int) -> np.ndarray:

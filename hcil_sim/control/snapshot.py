@@ -13,8 +13,12 @@ from hcil_sim.core.hdf5 import CheckedFile, Format, plain
 from hcil_sim.core.jacobian import Span
 from hcil_sim.core.output import create_hdf5
 
-CONTROLLER = Format("hcil-controller", 3, "`MaintenanceController.save`")
-_OPTIONAL = ("dither", "method", "wavelengths", "drift_modes", "excess_noise", "counting_reads", "saturation")
+CONTROLLER = Format("hcil-controller", 4, "`MaintenanceController.save`")
+_OPTIONAL = (
+    *("dither", "method", "wavelengths", "drift_modes", "excess_noise", "counting_reads", "saturation"),
+    *("frame_seconds", "largest_dither", "largest_step"),
+)
+_BEFORE_FORMAT_4 = {"largest_dither": np.inf, "largest_step": np.inf}
 _BEFORE_FORMAT_3 = {"aim": "darkness", "planned_frames": 0}
 _STATE_BEFORE_FORMAT_3 = {"extra_time": (0, 0), "dither_plan": (0, 0.12), "least_scatter": 0}
 """With these, an older controller goes on as it would have."""
@@ -27,6 +31,7 @@ class Snapshot(NamedTuple):
     nominal: np.ndarray
     pending: np.ndarray | None
     frames: int
+    dig_frames: int
     time: float | None
     generator: dict[str, Any]
     span: Span | None
@@ -35,14 +40,14 @@ class Snapshot(NamedTuple):
 
 def write_snapshot(path: Path, snapshot: Snapshot) -> None:
     with create_hdf5(path) as file:
-        CONTROLLER.stamp(file, 3)
+        CONTROLLER.stamp(file, CONTROLLER.version)
         file.attrs["generator"] = json.dumps(snapshot.generator)
         span = snapshot.span._asdict() if snapshot.span else {}
         for group, members in (("settings", snapshot.settings), ("filter", snapshot.filter), ("span", span)):
             for name, values in members.items():
                 if values is not None:
                     file[f"{group}/{name}"] = values
-        for name in ("recoveries", "nominal", "pending", "frames", "time"):
+        for name in ("recoveries", "nominal", "pending", "frames", "dig_frames", "time"):
             if getattr(snapshot, name) is not None:
                 file[name] = getattr(snapshot, name)
 
@@ -53,7 +58,9 @@ def read_snapshot(path: Path) -> Snapshot:
         require_size(shape, f"{path}: the Jacobian")
         pixels, actuators = shape[-2:]
         stored = [part.name for part in fields(ControllerSettings) if f"settings/{part.name}" in file]
-        older = _BEFORE_FORMAT_3 if file.version < 3 else {}
+        older: dict[str, Any] = {}
+        older |= _BEFORE_FORMAT_3 if file.version < 3 else {}
+        older |= _BEFORE_FORMAT_4 if file.version < 4 else {}
         if missing := {part.name for part in fields(ControllerSettings)} - {*stored, *_OPTIONAL, *older}:
             raise file.fault(f"the dataset 'settings/{min(missing)}' is missing")
         settings = older | {name: file.read(f"settings/{name}")[()] for name in stored}
@@ -63,13 +70,17 @@ def read_snapshot(path: Path) -> Snapshot:
         except (KeyError, TypeError, ValueError):
             raise file.fault("the state of its random generator is missing or damaged") from None
         method = plain(settings.get("method", "pixel"))
+        state = _filter_of_format_1(file, pixels) if file.version == 1 else _filter(file)
+        if file.version < 4:
+            state |= {"last_command": file.required("nominal", (actuators,)), "light": np.zeros(3)}
         return Snapshot(
             settings | {"method": method, "aim": plain(settings["aim"])},
-            _filter_of_format_1(file, pixels) if file.version == 1 else _filter(file),
+            state,
             file.required("recoveries", (pixels,)).astype(int),
             file.required("nominal", (actuators,)),
             file.optional("pending", (actuators,)),
             int(file.required("frames", ())),
+            int(file.optional("dig_frames", ()) or 0),
             None if (time := file.optional("time", ())) is None else float(time),
             generator,
             _span(file, *(1, *shape)[-3:]) if method == "joint" else None,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hcil_sim.core.errors import InputError
+from hcil_sim.core.errors import InputError, MissingArray
 
 FRAME_NUMBERS = {"", "frame", "index", "iteration", "iter", "it", "row", "unnamed: 0"}
 _UNIT = re.compile(
@@ -35,17 +35,18 @@ def as_column(title: str) -> Column:
 
 def pick(path: Path, name: str, titles: Sequence[str]) -> int:
     """The column with that title, or with that name before its unit, in any case."""
-    for names in (titles, [each.lower() for each in titles], [as_column(each).name.lower() for each in titles]):
-        if (
-            len(
-                found := [
-                    at for at, each in enumerate(names) if each == (name if names is titles else name.lower())
-                ]
-            )
-            == 1
-        ):
+    spellings = (
+        (name, titles),
+        (name.lower(), [each.lower() for each in titles]),
+        (name.lower(), [as_column(each).name.lower() for each in titles]),
+    )
+    fault: type[InputError] = MissingArray
+    for wanted, names in spellings:
+        found = [at for at, each in enumerate(names) if each == wanted]
+        if len(found) == 1:
             return found[0]
-    raise InputError(f"{path} has no one column {name!r}. {listed(path, titles)}")
+        fault = InputError if found else fault
+    raise fault(f"{path} has no one column {name!r}. {listed(path, titles)}")
 
 
 def listed(path: object, titles: Sequence[str]) -> str:

@@ -92,7 +92,7 @@ class Conditions:
     @property
     def in_use(self) -> list[str]:
         """The datasets that set these frames apart from those of a plain observation."""
-        used = [name for name, plain in _PLAIN.items() if np.any(getattr(self, name) != plain)]
+        used = [name for name, plain in PLAIN.items() if np.any(getattr(self, name) != plain)]
         return used + ["time"] * bool(np.any(np.abs(self.intervals - 1) > _EVEN))
 
     @property
@@ -115,8 +115,8 @@ class Conditions:
         return Conditions(**{name: values[frames] for name, values in vars(self).items()})
 
 
-_PLAIN = {"exposure": 1.0, "flux": 1.0, "reference": 0.0, "roll": 0.0, "jitter": 0.0, "passband": 1.0}
-PER_FRAME = (*_PLAIN, "time", "position_angle", "mjd")
+PLAIN = {"exposure": 1.0, "flux": 1.0, "reference": 0.0, "roll": 0.0, "jitter": 0.0, "passband": 1.0}
+PER_FRAME = (*PLAIN, "time", "position_angle", "mjd")
 WITH_COLUMNS = ("jitter", "passband")
 _EVEN = 0.1
 """Intervals within this share of their median count as even, as those of a camera's clock are."""
@@ -137,6 +137,12 @@ def _checked_dates(given: Mapping[str, Any], source: str) -> np.ndarray:
     return dates
 
 
+def _as_columns(values: np.ndarray, frames: int) -> np.ndarray:
+    if frames:
+        return values.reshape(frames, -1)
+    return values if values.ndim == 2 else values[:, None]
+
+
 def check_conditions(
     given: Mapping[str, Any], frames: int, source: str = "", bands: int = 1, east_right: bool = False
 ) -> Conditions:
@@ -144,14 +150,12 @@ def check_conditions(
     clock = "mjd" if "mjd" in given else "time"
     if "mjd" in given:
         given = {**given, "time": _checked_dates(given, source)}
-    values = {
-        name: np.asarray(given.get(name, np.full(frames, plain)), float) for name, plain in _PLAIN.items()
-    }
+    values = {name: np.asarray(given.get(name, np.full(frames, plain)), float) for name, plain in PLAIN.items()}
     if "position_angle" in given:
         if "roll" in given:
             raise InputError(f"{source}'position_angle' is minus 'roll'. Give only one of them.")
         values["position_angle"] = np.asarray(given["position_angle"], float)
-    values |= {name: values[name].reshape(frames, -1) for name in WITH_COLUMNS}
+    values |= {name: _as_columns(values[name], frames) for name in WITH_COLUMNS}
     values["time"], passband = np.asarray(given.get("time", np.arange(frames)), float), values["passband"]
     if "passband" in given and passband.shape[1] != bands:
         raise InputError(

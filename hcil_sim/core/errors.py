@@ -13,6 +13,10 @@ class InputError(ValueError):
     """A fault that the user can mend. The message names the source, the fault and the mend."""
 
 
+class MissingArray(InputError):
+    """A file has no array of that name."""
+
+
 def require_size(shape: Sequence[int], source: str, limit: int = MAX_VALUES) -> None:
     """Refuse an array by its declared shape, before memory is allocated for it."""
     if math.prod(int(length) for length in shape) > limit:

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from hcil_sim.core.errors import InputError, require_size
-from hcil_sim.core.hdf5_datasets import as_numbers, dataset_names, number_kind, open_dataset
+from hcil_sim.core.hdf5_datasets import as_numbers, dataset_names, number_kind, open_dataset, open_to_read
 from hcil_sim.core.version import __version__
 
 Shape = tuple[int | None, ...]
@@ -68,7 +68,7 @@ class CheckedFile:
         try:
             if not h5py.is_hdf5(self.path):
                 raise self.fault("not an HDF5 file")
-            return h5py.File(self.path, "r")
+            return open_to_read(self.path)
         except OSError as error:
             raise self._unreadable(error) from None
 
@@ -80,6 +80,11 @@ class CheckedFile:
 
     def __contains__(self, name: str) -> bool:
         return name in self._file
+
+    @property
+    def shared(self) -> bool:
+        """Whether another program writes it in SWMR mode."""
+        return bool(self._file.swmr_mode)
 
     def _validate(self) -> None:
         """Check the content; subclasses know what it must be."""

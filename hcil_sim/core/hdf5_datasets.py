@@ -15,6 +15,16 @@ _COMPLEX_CLASS = 11
 _DEEPEST = 12
 
 
+def open_to_read(path: Path) -> h5py.File:
+    """Also a file that another program writes in SWMR mode, or was killed while it did."""
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if "already open for write" not in str(error):
+            raise
+        return h5py.File(path, "r", swmr=True)
+
+
 def dataset_names(group: h5py.Group, above: tuple[h5py.Group, ...] = ()) -> list[str]:
     """Every name under a group that leads to a dataset or to nothing, through links of any kind."""
     names = []
@@ -82,7 +92,7 @@ def _require_sources(dataset: h5py.Dataset, name: str, source: str, depth: int =
         tries += [folder / (given.name if given.is_absolute() else given) for folder in folders]
         path = next((each for each in tries if each.is_file()), None)
         if path is not None and h5py.is_hdf5(path):
-            with h5py.File(path, "r") as file:
+            with open_to_read(path) as file:
                 if isinstance(part := file.get(inner), h5py.Dataset):
                     _require_sources(part, name, source, depth + 1)
                     continue
@@ -106,7 +116,7 @@ def as_numbers(values: np.ndarray) -> np.ndarray:
 
 def open_hdf5(path: Path, name: str | None) -> Stored:
     """The dataset called `name`, or the file's only one."""
-    with h5py.File(path, "r") as file:
+    with open_to_read(path) as file:
         dataset = open_dataset(file, name, str(path)) if name else None
         if dataset is None:
             name = choose(
@@ -116,7 +126,7 @@ def open_hdf5(path: Path, name: str | None) -> Stored:
         shape = (0,) if dataset is None else dataset.shape
 
     def read(part: slice) -> np.ndarray:
-        with h5py.File(path, "r") as file:
+        with open_to_read(path) as file:
             return as_numbers(np.asarray(file[name][part if shape else ()]))
 
     return Stored(shape, read)

@@ -5,6 +5,7 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -19,10 +20,11 @@ from hcil_sim.core.conditions import (
     check_wavelengths,
 )
 from hcil_sim.core.errors import InputError, require_dimensions, require_size
+from hcil_sim.core.growing import GROWING
 from hcil_sim.core.hdf5 import CheckedFile, Format, Shape
 from hcil_sim.core.prior import Prior, require_covariance
 from hcil_sim.core.sky import read_sky
-from hcil_sim.core.starlight_model import STARLIGHT, check_starlight
+from hcil_sim.core.starlight_model import AMOUNTS, STARLIGHT, check_starlight
 
 HISTORY = Format("hcil-history", 4, "`hcil-estimate import` or `hcil-sim run`")
 ALL = slice(None)
@@ -45,30 +47,58 @@ def oldest_version(names: Iterable[str]) -> int:
     return max((_SINCE.get(name, 1) for name in names), default=1)
 
 
+def frame_range(frames: Any) -> slice:
+    """From what a user may ask for: all frames, a number of first ones, or a slice."""
+    if frames is None:
+        return ALL
+    if isinstance(frames, int | np.integer) and frames > 0:
+        return slice(int(frames))
+    is_range = isinstance(frames, slice) and frames.step in (None, 1)
+    if is_range and all(isinstance(end, int | np.integer | None) for end in (frames.start, frames.stop)):
+        return slice(frames.start, frames.stop)
+    raise InputError(f"frames is {frames!r}. Give a whole number above 0, or a slice without a step.")
+
+
+def frames_stored(path: Path) -> int:
+    """For little work, since nothing else is checked."""
+    with CheckedFile(path, HISTORY) as file:
+        return _whole_frames(file)
+
+
+def _whole_frames(file: CheckedFile) -> int:
+    """Those that all of its datasets hold."""
+    shapes = [file.shape("counts", (None, None))]
+    shapes += [file.stored_shape(name) for name in ("commands", *PER_FRAME, AMOUNTS) if name in file]
+    return min(shape[0] for shape in shapes if shape)
+
+
 class History(CheckedFile):
-    """An observation of T frames, N pixels, A actuators and L wavelengths, optionally cut to its first frames.
+    """An observation of T frames, N pixels, A actuators and L wavelengths, optionally cut to a range of frames.
 
     It has no accessor for `truth/`: scoring code asks for that by name.
     """
 
-    def __init__(self, path: Path | h5py.File, frames: int | None = None) -> None:
-        self._first = frames
+    def __init__(
+        self, path: Path | h5py.File, frames: int | slice | None = None, may_be_empty: bool = False
+    ) -> None:
+        self._wanted = frame_range(frames)
+        self._may_be_empty = may_be_empty
         self._rows: np.ndarray | None = None
         super().__init__(path, HISTORY)
 
     def _validate(self) -> None:
         stored, self.pixels = self.shape("counts", (None, None))
-        self.actuators = self.shape("commands", (stored, None))[1]
-        require_dimensions(stored, self.pixels, self.actuators, str(self.path))
+        self._growing = self.shared or GROWING in self.attributes("counts")
+        """Then its datasets may differ in length, and the frames that all of them hold count."""
+        if self._growing:
+            stored = _whole_frames(self)
+        self.actuators = self.shape("commands", (self._length(stored), None))[1]
+        require_dimensions(max(stored, self._may_be_empty), self.pixels, self.actuators, str(self.path))
         self._read_bands()
-        if self._first is not None and self._first > stored:
-            raise InputError(f"{self.path} has only {stored} frames. Lower --frames from {self._first}.")
-        self.frames = self._first or stored
-        rows, banded = (stored + 1, self.pixels), (stored + 1, self.bands, self.pixels)
-        if "ekf/field" in self:
-            self.shape("ekf/field", *([banded] if self.bands > 1 else [rows, banded]), kinds="c")
-        if "ekf/incoherent" in self:
-            self.shape("ekf/incoherent", rows)
+        chosen = self._chosen_frames(stored)
+        self.first_frame = chosen.start
+        self.frames = chosen.stop - chosen.start
+        self._check_traces(stored)
         self._read_response()
         self.read_noise = self._per_pixel("read_noise") if "read_noise" in self else np.zeros(self.pixels)
         self.reference_intensity = self.optional("reference_intensity", (self.pixels,), finite=False)
@@ -76,29 +106,67 @@ class History(CheckedFile):
         self.drift_covariance = self._covariance("prior/drift_covariance")
         self.initial_covariance = self._covariance("prior/initial_covariance")
         self.drift_mean, self.initial_mean = self._mean("prior/drift_mean"), self._mean("prior/initial_mean")
+        self._age_prior()
         self.detector, self.actuator_mask = self._read_detector(), self._read_actuator_mask()
-        given = {
-            name: self.required(name, (stored,), *[(stored, None)] * (name in WITH_COLUMNS), finite=False)
-            for name in PER_FRAME
-            if self._holds(name)
-        }
+        given = {name: self._per_frame(name, stored) for name in PER_FRAME if self._holds(name)}
         conditions = check_conditions(given, stored, f"{self.path}: ", self.bands, self.sky.east_right)
-        self.conditions = conditions.select(slice(self.frames))
+        self.conditions = conditions.select(chosen)
         self.dated = "mjd" in given
         """Whether the conditions' time is a modified Julian date."""
         model = {name: self._whole(name) for name in STARLIGHT if self._holds(name)}
-        self.starlight = check_starlight(model, stored, self.pixels, self.bands, f"{self.path}: ")
-        self.starlight = self.starlight.select(slice(self.frames))
+        if self._growing and AMOUNTS in model:
+            model[AMOUNTS] = model[AMOUNTS][:stored]
+        self.starlight = check_starlight(model, stored, self.pixels, self.bands, f"{self.path}: ").select(
+            chosen
+        )
         for start in range(0, self.pixels, _JACOBIAN_ROWS):
             if not np.isfinite(self.jacobian(slice(start, start + _JACOBIAN_ROWS))).all():
                 raise self.fault("'jacobian' is not finite", "Replace its NaN and infinite values.")
+
+    def _age_prior(self) -> None:
+        """The stated start is that of the file's first frame. The drift has gone on since."""
+        self.initial_mean = self.initial_mean + self.first_frame * self.drift_mean
+        if not self.first_frame or self.initial_covariance is None:
+            return
+        if self.drift_covariance is None:
+            self.initial_covariance = None
+        else:
+            self.initial_covariance = self.initial_covariance + self.first_frame * self.drift_covariance
+
+    def _length(self, rows: int) -> int | None:
+        """That a dataset with so many rows must have."""
+        return None if self._growing else rows
+
+    def _per_frame(self, name: str, stored: int) -> np.ndarray:
+        length = self._length(stored)
+        shapes: list[Shape] = [(length,), (length, None)] if name in WITH_COLUMNS else [(length,)]
+        if self._growing and name in WITH_COLUMNS:
+            shapes = [(None,) * len(self.stored_shape(name)[:2])]
+        return self.required(name, *shapes, finite=False)[:stored]
+
+    def _chosen_frames(self, stored: int) -> slice:
+        for end in (self._wanted.start, self._wanted.stop):
+            if end is not None and abs(end) > stored:
+                raise InputError(f"{self.path} has only {stored} frames. Lower --frames from {abs(end)}.")
+        start, stop, _ = self._wanted.indices(stored)
+        if stored and start >= stop:
+            raise InputError(f"{self.path}: --frames goes from {start} to {stop}, which leaves none. Widen it.")
+        return slice(start, stop)
+
+    def _check_traces(self, stored: int) -> None:
+        rows = (self._length(stored + 1), self.pixels)
+        banded = (self._length(stored + 1), self.bands, self.pixels)
+        if "ekf/field" in self:
+            self.shape("ekf/field", *([banded] if self.bands > 1 else [rows, banded]), kinds="c")
+        if "ekf/incoherent" in self:
+            self.shape("ekf/incoherent", rows)
 
     def of_reference_star(self) -> "History":
         """Its frames of that star alone, as if it were the target. They share the open file."""
         rows = np.flatnonzero(self.conditions.reference)
         other = copy(self)
         vars(other).pop("commands", None)
-        other._rows = rows
+        other._rows = self.first_frame + rows
         other.frames = len(rows)
         conditions = self.conditions.select(rows)
         other.conditions = replace(conditions, reference=~conditions.reference, roll=0 * conditions.roll)
@@ -107,7 +175,10 @@ class History(CheckedFile):
 
     def _stored(self, frames: slice) -> slice | np.ndarray:
         """The file's rows for those frames."""
-        return slice(*frames.indices(self.frames)) if self._rows is None else self._rows[frames]
+        if self._rows is not None:
+            return self._rows[frames]
+        start, stop, step = frames.indices(self.frames)
+        return slice(self.first_frame + start, self.first_frame + stop, step)
 
     def _whole(self, name: str) -> np.ndarray:
         """A dataset of numbers, in any shape."""
@@ -244,6 +315,11 @@ class History(CheckedFile):
 
     def trace(self, name: str, pixels: slice) -> np.ndarray | None:
         """(T+1, n) of the online filter's `incoherent` or, in one wavelength, `field`; None if not recorded."""
-        if f"ekf/{name}" not in self:
+        if not self.has_trace(name):
             return None
-        return self.read(f"ekf/{name}", (slice(self.frames + 1), ..., pixels)).reshape(self.frames + 1, -1)
+        rows = slice(self.first_frame, self.first_frame + self.frames + 1)
+        return self.read(f"ekf/{name}", (rows, ..., pixels)).reshape(self.frames + 1, -1)
+
+    def has_trace(self, name: str) -> bool:
+        """A history that was continued without its filter has a trace that ends too soon."""
+        return f"ekf/{name}" in self and self.stored_shape(f"ekf/{name}")[0] > self.first_frame + self.frames

@@ -38,10 +38,14 @@ def require_space(path: Path, size: int) -> None:
         )
 
 
+def temporary_beside(path: Path) -> Path:
+    return path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary name beside `path`, which takes the place of `path` if the block succeeds."""
-    temporary = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    temporary = temporary_beside(path)
     try:
         yield temporary
         os.replace(temporary, path)
@@ -84,8 +88,9 @@ class _Sink(io.FileIO):
 class OutputFile(h5py.File):
     """An HDF5 file whose `flush` raises any write error met so far."""
 
-    def __init__(self, sink: _Sink, mode: str) -> None:
-        super().__init__(sink, mode)
+    def __init__(self, sink: _Sink) -> None:
+        # The oldest layout is the one that all readers know, and that `GrowingFile` relies on.
+        super().__init__(sink, "w", libver=("earliest", "latest"), track_order=False)
         self._sink = sink
 
     def flush(self) -> None:
@@ -94,11 +99,11 @@ class OutputFile(h5py.File):
 
 
 @contextmanager
-def open_hdf5_output(path: Path, existing: bool = False) -> Iterator[OutputFile]:
-    """Create an HDF5 file at exactly `path`, or go on with an `existing` one."""
-    with _Sink(path, "r+" if existing else "w+") as sink:
+def open_hdf5_output(path: Path) -> Iterator[OutputFile]:
+    """Create an HDF5 file at exactly `path`."""
+    with _Sink(path, "w+") as sink:
         try:
-            with OutputFile(sink, "r+" if existing else "w") as file:
+            with OutputFile(sink) as file:
                 yield file
         finally:
             sink.raise_error()

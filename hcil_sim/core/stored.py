@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hcil_sim.core.columns import Column
-from hcil_sim.core.errors import InputError, require_size
+from hcil_sim.core.errors import InputError, MissingArray, require_size
 
 _VALUES_AT_ONCE = 2**24
 
@@ -79,4 +79,6 @@ def choose(path: Path, name: str | None, names: Sequence[str]) -> str:
     if name is not None and name in names:
         return name
     fault = f"holds {len(names)} arrays" if name is None else f"has no array {name!r}"
-    raise InputError(f"{path} {fault}. Write {path}:NAME, with NAME one of: {', '.join(names[:30]) or 'none'}.")
+    raise MissingArray(
+        f"{path} {fault}. Write {path}:NAME, with NAME one of: {', '.join(names[:30]) or 'none'}."
+    )

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from hcil_sim.optics.instrument import Instrument
 from hcil_sim.optics.testbed import Testbed
-from hcil_sim.scenario import Instrument
 
 
 def relative_wavelengths(instrument: Instrument) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from hcil_sim.optics.instrument import Instrument
 from hcil_sim.optics.propagation import centered_axis
-from hcil_sim.scenario import Instrument
 
 
 def pixel_angles(instrument: Instrument) -> np.ndarray:

@@ -27,15 +27,3 @@ class Mirror:
         """(actuators, n, n) heights for unit pokes."""
         rows, columns = (index[actuators] for index in np.nonzero(self.active))
         return self._profiles.T[rows, :, None] * self._profiles.T[columns, None, :]
-
-    def misregistration(self, shift: float, rotation: float, coupling: float) -> np.ndarray:
-        """(actuators, actuators) the commands that act, per command given, on a mirror that is not as modelled.
-
-        It sits `shift` pitches toward +x, is turned by `rotation` radians from x toward y, and each actuator
-        moves its four neighbours by a further `coupling`.
-        """
-        y, x = np.argwhere(self.active).T - (len(self.active) - 1) / 2
-        place = x + 1j * y
-        offsets = place[:, None] - (place * np.exp(1j * rotation) + shift)
-        neighbours = np.abs(np.abs(place[:, None] - place) - 1) < 1e-9
-        return np.sinc(offsets.real) * np.sinc(offsets.imag) @ (np.eye(len(place)) + coupling * neighbours)

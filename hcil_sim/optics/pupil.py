@@ -7,8 +7,8 @@ import numpy as np
 from hcil_sim.core.arrays import read_array
 from hcil_sim.core.errors import InputError
 from hcil_sim.optics.camera import pixel_angles, wedge_mask
+from hcil_sim.optics.instrument import Instrument
 from hcil_sim.optics.propagation import centered_axis, fourier_matrix
-from hcil_sim.scenario import Instrument
 
 _DESIGN_MARGIN = 8
 _RINGING = 0.3

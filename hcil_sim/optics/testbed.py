@@ -4,9 +4,9 @@ import numpy as np
 
 from hcil_sim.optics.aberrations import surface_error
 from hcil_sim.optics.camera import pixel_angles, wedge_mask
+from hcil_sim.optics.instrument import Instrument
 from hcil_sim.optics.mirror import Mirror
 from hcil_sim.optics.propagation import centered_axis, fourier_matrix, fresnel_kernel, fresnel_step, phasor
-from hcil_sim.scenario import Instrument
 
 _POKES_AT_ONCE = 2
 _PSF_RADIUS = 4.0

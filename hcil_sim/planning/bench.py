@@ -70,9 +70,7 @@ def optics_of(span: Span, places: int, pixel: int | None = None) -> Optics:
     """With a patch at that pixel, or else at so many places well inside the dark hole."""
     squares, modes = np.linalg.eigh((span.response @ span.response.T).astype(float))
     kept = squares > 1e-8 * squares[-1]
-    bands = span.fields.shape[1] // 2
-    rows = span.fields[:, bands // 2 :: bands] * np.minimum(span.sizes / _FLAT_TO, 1).astype(np.float32)
-    rows = ratio(rows, np.linalg.norm(rows, axis=2, keepdims=True))
+    rows = _coherence(span)
     if pixel is None:
         tried = np.unique(np.linspace(0, len(rows) - 1, _TRIED).astype(int))
         power = np.sum(_images(rows, tried) ** 2, axis=1)
@@ -82,6 +80,20 @@ def optics_of(span: Span, places: int, pixel: int | None = None) -> Optics:
         chosen = np.array([pixel])
     patches = [_patch(span, rows, planet) for planet in _images(rows, chosen)]
     return Optics(span, patches, modes[:, kept].astype(np.float32), np.sqrt(squares[kept]))
+
+
+def with_patches_at(bench: Bench, pixels: np.ndarray) -> Bench:
+    span = bench.optics.span
+    rows = _coherence(span)
+    patches = [_patch(span, rows, planet) for planet in _images(rows, pixels)]
+    return bench._replace(optics=bench.optics._replace(patches=patches))
+
+
+def _coherence(span: Span) -> np.ndarray:
+    """(N, 2, K) rows of unit length, whose products are the coherence of the central wavelength's speckles."""
+    bands = span.fields.shape[1] // 2
+    rows = span.fields[:, bands // 2 :: bands] * np.minimum(span.sizes / _FLAT_TO, 1).astype(np.float32)
+    return np.asarray(ratio(rows, np.linalg.norm(rows, axis=2, keepdims=True)))
 
 
 def _images(rows: np.ndarray, pixels: np.ndarray) -> np.ndarray:

@@ -32,9 +32,9 @@ def with_dither(bench: Bench, plan: Plan, start: tuple[float, float] | None = No
     dither = plan.dither or dither
     whitening = plan.whitening or (whitening if plan.method == "joint" else WHITE)
     if plan.whitening is None and plan.method == "joint":
-        whitening = _descend(lambda each: cost(dither, each), whitening, _WHITENING_STEP)
+        whitening = descend(lambda each: cost(dither, each), whitening, _WHITENING_STEP)
     if plan.dither is None:
-        dither = _descend(lambda each: cost(each, whitening), dither, _DITHER_STEP)
+        dither = descend(lambda each: cost(each, whitening), dither, _DITHER_STEP)
         low, middle, high = (cost(dither * _DITHER_STEP**power, whitening) for power in (-1, 0, 1))
         if (bend := low + high - 2 * middle) > 0:
             between = dither * _DITHER_STEP ** float(np.clip((low - high) / (2 * bend), -0.5, 0.5))
@@ -42,7 +42,7 @@ def with_dither(bench: Bench, plan: Plan, start: tuple[float, float] | None = No
     return replace(plan, dither=dither, whitening=whitening)
 
 
-def _descend(cost: Callable[[float], float], value: float, step: float) -> float:
+def descend(cost: Callable[[float], float], value: float, step: float) -> float:
     """By whole factors, upward first."""
     for factor in (step, 1 / step):
         start = value

@@ -1,14 +1,28 @@
 """What an observer chooses."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
+from typing import Any
 
 from hcil_sim.core.errors import InputError
 
 _MAY_BE_ZERO = ("dig_frames", "slew", "filtered_share", "roll_shift", "recalibrate_every")
 _SHARES = ("filtered_share", "dithered_share")
 _WHOLE = ("frames", "dig_frames", "filters", "recalibrate_every")
+
+
+def usual_control(method: str, bands: int, aim: str = "planet") -> dict[str, Any]:
+    """The defaults of `regularization` and `recalibrate_every`.
+
+    The static field that is left costs a planet more than its light, so that aim goes as deep as the filter's
+    span, at the price of larger strokes.
+    """
+    joint = 1e-6 if aim == "planet" else 1e-5 if bands == 1 else 1e-4
+    return {
+        "regularization": joint if method == "joint" else 1e-4,
+        "recalibrate_every": 0 if method == "joint" else 500,
+    }
 
 
 @dataclass(frozen=True)
@@ -64,3 +78,9 @@ class Plan:
                 raise InputError(f"{name} is {value!r}. Give a {'whole ' * (name in _WHOLE)}number {least}.")
             if name in _SHARES and number > 1:
                 raise InputError(f"{name} is {value!r}. Give a share of at most 1.")
+
+
+def with_usual_control(plan: Plan, bands: int) -> Plan:
+    """Where it leaves that open."""
+    usual = usual_control(plan.method, bands)
+    return replace(plan, **{name: value for name, value in usual.items() if getattr(plan, name) is None})

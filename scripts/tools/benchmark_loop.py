@@ -7,11 +7,11 @@ from itertools import islice
 import numpy as np
 
 from hcil_sim import MaintenanceController
-from hcil_sim.dark_hole import prepare_dark_hole
-from hcil_sim.drift import disturbances
 from hcil_sim.optics.testbed import Testbed
-from hcil_sim.scenario import Drift, Observation, Scenario
-from hcil_sim.starlight import Starlight
+from hcil_sim.simulation.dark_hole import prepare_dark_hole
+from hcil_sim.simulation.drift import disturbances
+from hcil_sim.simulation.scenario import Drift, Observation, Scenario
+from hcil_sim.simulation.starlight import Starlight
 from tools.plain_controller import PlainController
 from tools.tables import markdown
 

@@ -12,11 +12,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from hcil_sim.core.jacobian import as_real
-from hcil_sim.dark_hole import prepare_dark_hole
-from hcil_sim.observation import Simulation
-from hcil_sim.scenario import Scenario
-from hcil_sim.scenario_file import changed
-from hcil_sim.starlight import Starlight
+from hcil_sim.simulation.dark_hole import prepare_dark_hole
+from hcil_sim.simulation.observation import Simulation
+from hcil_sim.simulation.scenario import Scenario
+from hcil_sim.simulation.scenario_file import changed
+from hcil_sim.simulation.starlight import Starlight
 
 _STEPS = (0.03, 0.1, 0.3)
 _DARK: dict[str, Any] = {"control.controller": "joint", "control.aim": "darkness"}

@@ -8,9 +8,9 @@ from itertools import product
 import numpy as np
 
 import estimator_tf
-from hcil_sim.forecast_command import scenario_forecast, scenario_plan
-from hcil_sim.scenario import Scenario
-from hcil_sim.scenario_file import changed
+from hcil_sim.planning.command import scenario_forecast, scenario_plan
+from hcil_sim.simulation.scenario import Scenario
+from hcil_sim.simulation.scenario_file import changed
 from tools.planet import inside_places
 from tools.small import Data, observe
 from tools.tables import Rows, markdown

@@ -14,7 +14,7 @@ import numpy as np
 
 import estimator_tf
 from estimator_tf.products.places import pixel_places
-from hcil_sim.scenario import Scene
+from hcil_sim.simulation.scenario import Scene
 from tools.runs import by_seed
 from tools.tables import markdown, span
 

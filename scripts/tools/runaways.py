@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from hcil_sim import MaintenanceController
-from hcil_sim.observation import Simulation
-from hcil_sim.scenario import Scenario
-from hcil_sim.scenario_file import changed
+from hcil_sim.simulation.observation import Simulation
+from hcil_sim.simulation.scenario import Scenario
+from hcil_sim.simulation.scenario_file import changed
 from tools.outside_model import OutsideLoop, Trial
 from tools.small import COARSE
 

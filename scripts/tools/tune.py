@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from hcil_sim.observation import Simulation
-from hcil_sim.scenario import Observation, Scenario
-from hcil_sim.scenario_file import changed, to_toml
+from hcil_sim.simulation.observation import Simulation
+from hcil_sim.simulation.scenario import Observation, Scenario
+from hcil_sim.simulation.scenario_file import changed, to_toml
 
 _GRIDS: dict[str, dict[str, tuple[float, ...]]] = {
     "ekf": {"dither": (0.05, 0.1, 0.15, 0.2, 0.3, 0.5)},

@@ -12,7 +12,7 @@ import numpy as np
 
 from estimator_tf.products.detection.matched_filter import DETECTION_SNR, detect
 from estimator_tf.record import Record, read_record
-from hcil_sim.scenario import Scene
+from hcil_sim.simulation.scenario import Scene
 from tools.classical import subtraction
 from tools.runs import Runs, spread
 from tools.tables import Rows, markdown, span

@@ -8,9 +8,9 @@ from scipy.special import exp1
 
 import estimator_tf
 from hcil_sim import InputError, Plan, forecast
-from hcil_sim.forecast_command import scenario_forecast, scenario_plan
+from hcil_sim.planning.command import scenario_forecast, scenario_plan
 from hcil_sim.planning.loop import hold, steady_variance
-from hcil_sim.scenario_file import changed, load_scenario
+from hcil_sim.simulation.scenario_file import changed, load_scenario
 from synthetic import complex_normal, hcil_sim, slow
 
 GENERATOR = np.random.default_rng(0)

@@ -10,8 +10,8 @@ from hcil_sim.optics.camera import pixel_angles, wedge_mask
 from hcil_sim.optics.mirror import Mirror
 from hcil_sim.optics.propagation import centered_axis, fourier_matrix, fresnel_kernel, fresnel_step
 from hcil_sim.optics.pupil import design_pupil, load_pupil
-from hcil_sim.scenario import Instrument
-from hcil_sim.scenario_file import load_scenario
+from hcil_sim.simulation.scenario import Instrument
+from hcil_sim.simulation.scenario_file import load_scenario
 from synthetic import complex_normal
 
 PERFECT = Instrument(

@@ -7,9 +7,9 @@ from scipy import stats
 from hcil_sim import InputError, MaintenanceController, simulate
 from hcil_sim.control import maintenance
 from hcil_sim.core.jacobian import Span, find_span
-from hcil_sim.detector import binomial, poisson
-from hcil_sim.observation import Simulation
-from hcil_sim.scenario_file import changed, load_scenario
+from hcil_sim.simulation.detector import binomial, poisson
+from hcil_sim.simulation.observation import Simulation
+from hcil_sim.simulation.scenario_file import changed, load_scenario
 from synthetic import BRIGHT, complex_normal, covariance_of, read
 from tools.bound import residual_intensity
 

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hcil_sim.cache import cached
 from hcil_sim.core.history import History
-from hcil_sim.dark_hole import prepare_dark_hole
-from hcil_sim.drift import disturbances
-from hcil_sim.scenario import Drift, Scenario
-from hcil_sim.scenario_file import changed, load_scenario, to_toml
-from hcil_sim.starlight import Starlight
+from hcil_sim.simulation.cache import cached
+from hcil_sim.simulation.dark_hole import prepare_dark_hole
+from hcil_sim.simulation.drift import disturbances
+from hcil_sim.simulation.scenario import Drift, Scenario
+from hcil_sim.simulation.scenario_file import changed, load_scenario, to_toml
+from hcil_sim.simulation.starlight import Starlight
 from synthetic import hcil_sim, read, spawn
 
 

@@ -12,6 +12,7 @@ from estimator_tf.low_rank.data.observation import Excluded, Observation
 from estimator_tf.low_rank.field.pixels import PixelPosterior
 from estimator_tf.low_rank.field.static import StaticBasis
 from estimator_tf.low_rank.inference.iterate import iterate
+from estimator_tf.low_rank.inference.memory import Memory
 from estimator_tf.low_rank.inference.screening import bursts, screened, without_frames
 from estimator_tf.low_rank.inference.start import first_state, measured
 from estimator_tf.low_rank.inference.steps import pixel_posterior
@@ -49,9 +50,16 @@ def pose(observation: Observation, sweeper: Sweeper) -> Problem:
 
 
 def run(
-    observation: Observation, sweeper: Sweeper, stored: Bundle | None, keep: Callable[[State], None]
+    observation: Observation,
+    sweeper: Sweeper,
+    stored: Bundle | None,
+    keep: Callable[[State], None],
+    memory: Memory | None = None,
 ) -> Fit:
-    """`keep` is given each round's state. A later call goes on from the arrays of a `stored` one."""
+    """`keep` is given each round's state. A later call goes on from the arrays of a `stored` one.
+
+    Failing that, it starts from what the `memory` holds of the history's earlier frames.
+    """
     problem = pose(observation, sweeper)
     state = first_state(problem)
     resumed = restored(state, stored) if stored else None
@@ -59,6 +67,8 @@ def run(
         log.info(f"Resumed after round {resumed.progress.rounds}.")
         problem = pose(observation.without(resumed.excluded), sweeper)
         state = resumed
+    elif memory:
+        state = memory.recalled(problem, state)
     while True:
         at, excluded = _settle(problem, state, keep)
         state = at.state
@@ -69,6 +79,8 @@ def run(
             if screenings < _MOST_SCREENINGS:
                 excluded = screened(problem.observation, residuals)
             if excluded is None:
+                if memory:
+                    memory.remember(problem, state)
                 return Fit(problem, posterior, residuals)
             screenings += 1
             del posterior

@@ -17,7 +17,7 @@ from estimator_tf.low_rank.model.state import State, Step, plus_leading
 from estimator_tf.low_rank.numerics.kernels import Linear
 from estimator_tf.low_rank.numerics.linalg import between, conjugate_gradients, row_squares, square_root, total
 from estimator_tf.low_rank.terms.pieces import Pieces
-from estimator_tf.low_rank.terms.term import Findings, Round, Term
+from estimator_tf.low_rank.terms.term import Findings, Problem, Round, Term
 from estimator_tf.record import Cause
 from hcil_sim.core.actuator_modes import mode_variances, smooth_modes
 from hcil_sim.core.scales import floored, ratio
@@ -47,6 +47,8 @@ class ActuatorPhases(NamedTuple):
     """(R, M + A) of their prior."""
     field: np.ndarray = np.zeros((0, 0), np.float32)
     """(T, K″) what they add to the strongest coefficients."""
+    functions: np.ndarray = np.zeros((0, 0))
+    """(T, R), by which a fit of more frames can start from these."""
 
     def toward(self, other: "ActuatorPhases", length: float) -> "ActuatorPhases":
         if not self.amounts.size:
@@ -111,6 +113,26 @@ class Phases(Term[ActuatorPhases]):
     def start(self, state: State) -> State:
         return self.holding(state, ActuatorPhases())
 
+    def carried(self, problem: Problem, state: State, earlier: ActuatorPhases) -> State:
+        """Each piece keeps its phases, and the new pieces get those of the last."""
+        functions = self.pieces.functions
+        if (
+            not earlier.amounts.size
+            or earlier.amounts.shape[1] != len(self.modes) + self.observation.history.actuators
+        ):
+            return state
+        middles = [(piece.start + piece.stop) // 2 for piece in self.pieces.frames]
+        by_piece = earlier.functions[np.minimum(middles, len(earlier.functions) - 1)] @ earlier.amounts
+        amounts = np.linalg.lstsq(functions, by_piece, rcond=None)[0]
+        precisions = earlier.precisions[np.minimum(np.arange(len(amounts)), len(earlier.amounts) - 1)]
+        field = self.field(problem.response(state), self.by_actuator(amounts))
+        return self.holding(state, ActuatorPhases(amounts, precisions, field, self._functions_by_frame))
+
+    @cached_property
+    def _functions_by_frame(self) -> np.ndarray:
+        lengths = [piece.stop - piece.start for piece in self.pieces.frames]
+        return np.repeat(self.pieces.functions, lengths, axis=0)
+
     def in_use(self, state: State) -> tuple[bool, ...]:
         return (bool(self.record(state).amounts.size),)
 
@@ -153,7 +175,9 @@ class Phases(Term[ActuatorPhases]):
         length = np.clip(_RELAXED * ratio(promise, curvature + np.sum(precisions * change**2)), 0, 1)
 
         moved *= np.float32(length)
-        new = ActuatorPhases(record.amounts + length * change, precisions, record.field + moved)
+        new = ActuatorPhases(
+            record.amounts + length * change, precisions, record.field + moved, self._functions_by_frame
+        )
         prior_rise = length * (np.sum(precisions * new.amounts * change) - excused)
         return step.then(self.holding(step.target.moved(control=moved), new), prior_rise)
 

@@ -121,6 +121,10 @@ class Term(Generic[Record]):
         """The first state, holding its first record."""
         return state
 
+    def carried(self, problem: Problem, state: State, earlier: Record) -> State:
+        """The state, with what the record of a fit of the history's earlier frames says of these."""
+        return self.holding(state, earlier)
+
     def in_use(self, state: State) -> tuple[bool, ...]:
         """Which of its optional parts the data have asked for."""
         return ()

@@ -33,7 +33,7 @@ _WING_SNR = 3.0
 _BEYOND_A_POINT = 0.25
 """Of a disk's χ². A PSF that is wrong by half, in the r.m.s., leaves as much."""
 _FLUX_RANGE = 10.0
-"""The prior of a disk's flux, over what was fitted."""
+"""The prior of a disk's flux over what was fitted, and the widest of any other light's over all that is there."""
 
 
 class _Choice(NamedTuple):
@@ -57,6 +57,7 @@ class Chooser:
         self._scale = scale
         self._values = (images.values - sources.image) / scale
         self._start = _Choice(level.beside(sources.images), 0.0)
+        self._misfit = level.products(self._values[None]).item()
 
     def background(self, template: Template, scan: RingScan, ringed: Sequence[Ringed] = ()) -> Background:
         """`ringed` are further sources, of which only the rings show."""
@@ -141,7 +142,9 @@ class Chooser:
     def _evidence(self, background: Background, part: Part) -> tuple[float, float]:
         """Twice the log of the largest evidence for a further part, and its variance there."""
         weighted = part.weighted - background.amounts(part.functions) @ background.weighted
-        return likeliest_variance(weighted @ part.functions.T, weighted @ self._values)
+        # Functions that nearly repeat the others' could fit anything, by amounts that are vast and cancel.
+        most = ratio(_FLUX_RANGE**2 * self._misfit, np.sum(part.weighted * part.functions, axis=1).max())
+        return likeliest_variance(weighted @ part.functions.T, weighted @ self._values, most)
 
 
 def _disk_penalty(fit: DiskFit) -> float:

@@ -123,10 +123,15 @@ class Search:
         self.scale = 1.0 if measured and scatter < limit else scatter
 
     def learn_starlight(self) -> None:
-        """From what the sources leave. Where their wings may be wrong, that counts as no more than noise."""
+        """From what the sources leave. Where their wings may be wrong, that counts as no more than noise.
+
+        A source outside the dark hole has no such licence. Its rings are all the evidence for it, and may be
+        speckles themselves.
+        """
         images = self.images
         rest = self.rest
-        wings = wings_at(self.template, self.sources, images.on_sky).max(axis=0, initial=0)
+        inside = images.depth_outside(self.sources.places) <= self.template.width
+        wings = wings_at(self.template, self.sources, images.on_sky)[inside].max(axis=0, initial=0)
         photons = np.concatenate([visit.noise.photons.diagonal for visit in images.visits])
         extended = sum(self.background.light(rest))
         values = extended + (rest - extended) / np.sqrt(1 + photons * wings**2)

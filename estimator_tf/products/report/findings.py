@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from estimator_tf.candidate import Candidate
-from estimator_tf.products.detection.matched_filter import detect
+from estimator_tf.products.detection.matched_filter import Detection, detect
 from estimator_tf.products.disk import DiskGeometry, measure_disk
 from estimator_tf.products.places import as_places
 from estimator_tf.products.spectra import Filters, Spectrum
@@ -14,10 +14,10 @@ from estimator_tf.record import Record
 
 
 class Findings:
-    def __init__(self, result: Record, fwhm: float | None) -> None:
-        """The result has a mask."""
+    def __init__(self, result: Record, fwhm: float | None, detection: Detection | None = None) -> None:
+        """The result has a mask. It is searched, unless its `detection` is at hand."""
         self.result = result
-        self.detection = detect(result, fwhm)
+        self.detection = detection or detect(result, fwhm)
         self.candidates = vetted(self.detection)
 
     @cached_property

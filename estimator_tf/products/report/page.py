@@ -50,9 +50,15 @@ class Report(NamedTuple):
 
 
 def make_report(results: Sequence[Record], history: Path | None, fwhm: float | None) -> Report:
-    """Draw the results of one observation."""
+    """Search the results of one observation, and draw them."""
     context = _read_context(history, results[0]) if history else _Context()
     searches = [None if result.sky.mask is None else Findings(result, fwhm) for result in results]
+    return report_of(results, searches, context)
+
+
+def report_of(
+    results: Sequence[Record], searches: list[Findings | None], context: _Context = _Context()
+) -> Report:
     text = "\n\n".join(describe(*pair, context.truth) for pair in zip(results, searches))
     warnings = list(dict.fromkeys(said for pair in zip(results, searches) for said in all_warnings(*pair)))
     lines = [*text.splitlines(), *(f"Warning: {warning}" for warning in warnings)]
@@ -133,8 +139,9 @@ def _panels(results: Sequence[Record], searches: list[Findings | None], context:
             partial(panels.draw_time_series, sky=sky, series=context.series, title=context.series_title)
         )
     datasets = results[0].datasets
+    first_frame = int(results[0].attributes.get("first_frame", 0))
     if "residuals/chi_square" in datasets:
-        chosen.append(partial(panels.draw_residuals, datasets=datasets))
+        chosen.append(partial(panels.draw_residuals, datasets=datasets, first_frame=first_frame))
     if "calibration/actuator_gain" in datasets:
         chosen.append(partial(panels.draw_gains, datasets=datasets))
     return chosen

@@ -110,11 +110,12 @@ def draw_time_series(axes: Axes, sky: Sky, series: np.ndarray, title: str) -> No
         contrast.set_ylabel("contrast")
 
 
-def draw_residuals(axes: Axes, datasets: Mapping[str, np.ndarray]) -> None:
+def draw_residuals(axes: Axes, datasets: Mapping[str, np.ndarray], first_frame: int) -> None:
     """A fit that holds has a χ² of 1 and a level of 0 throughout."""
-    axes.plot(datasets["residuals/chi_square"], linewidth=0.5, label="χ² per sample")
-    axes.plot(datasets["residuals/level"], linewidth=0.5, label="counts over the model, less 1")
-    left_out = np.flatnonzero(datasets["residuals/left_out"])
+    frames = first_frame + np.arange(len(datasets["residuals/level"]))
+    axes.plot(frames, datasets["residuals/chi_square"], linewidth=0.5, label="χ² per sample")
+    axes.plot(frames, datasets["residuals/level"], linewidth=0.5, label="counts over the model, less 1")
+    left_out = frames[datasets["residuals/left_out"] != 0]
     if len(left_out):
         axes.plot(left_out, np.full(len(left_out), 0.5), "r|", label="left out")
     axes.set(title="residuals", xlabel="frame")

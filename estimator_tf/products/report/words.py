@@ -46,7 +46,7 @@ def describe(result: Record, findings: Findings | None, truth: np.ndarray | None
     budget = error_budget(detection.scene)
     if budget:
         lines.append(limits(result, budget))
-    return "\n".join([*lines, *remarks(findings), *_table(findings), *on_candidates(findings)])
+    return "\n".join([*lines, *remarks(findings), *candidate_table(findings), *on_candidates(findings)])
 
 
 def remarks(findings: Findings) -> Iterator[str]:
@@ -75,7 +75,7 @@ def remarks(findings: Findings) -> Iterator[str]:
         yield f"Left out as too sharp for a source: {name_pixels(np.sort(detection.defects), result.sky.mask)}."
 
 
-def _table(findings: Findings) -> Iterator[str]:
+def candidate_table(findings: Findings) -> Iterator[str]:
     if not findings.candidates:
         yield "No candidates."
         return

@@ -135,16 +135,17 @@ def test_a_wild_sample_is_left_out_only_if_it_moves_its_pixel(tmp_path, frames, 
 
 
 def test_light_shaped_like_the_drifts_steps_is_marked_down_and_counted():
+    """The pattern is five times its error, which the test for it cannot miss."""
     data = observe()
     steps = np.trace(data["prior/drift_covariance"], axis1=1, axis2=2)
     pattern = steps / steps.mean() - 1
-    added = np.random.default_rng(0).poisson(0.012 * (pattern + 1), data["counts"].shape)
+    added = np.random.default_rng(0).poisson(0.03 * (pattern + 1), data["counts"].shape)
     plain, lit = map(estimator_tf.fit, (data, data | {"counts": data["counts"] + added}))
     in_view, in_map = (
         each @ pattern / (pattern @ pattern)
         for each in (lit.views.incoherent[0] - plain.views.incoherent[0], lit.incoherent - plain.incoherent)
     )
-    assert in_view == pytest.approx(0.012, abs=0.002) and in_map < 0.6 * in_view
+    assert in_view == pytest.approx(0.03, abs=0.003) and in_map < 0.6 * in_view
     assert lit._detection.scene.images.visits[0].noise.starlight.variances[Kind.FITTED].any()
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import bdtr, gammaincinv, ndtri, pdtr
 
 from hcil_sim.core.errors import InputError
-from hcil_sim.scenario import Detector
+from hcil_sim.simulation.scenario import Detector
 
 _FULL_WELL = 1e15
 """Lets a loop that has run away go on counting instead of overflowing."""

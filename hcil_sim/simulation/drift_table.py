@@ -6,12 +6,12 @@ import numpy as np
 
 from hcil_sim.core.arrays import read_array
 from hcil_sim.core.errors import InputError
-from hcil_sim.scenario import Drift
+from hcil_sim.simulation.scenario import Drift
 
 
-def tabled_drift(drift: Drift, frames: int) -> np.ndarray:
-    """(frames, M) nanometres of each of the drift's Zernikes; zero without a table."""
-    zernikes = np.zeros((frames, drift.zernike_modes))
+def tabled_drift(drift: Drift, frames: int, modes: int) -> np.ndarray:
+    """(frames, M) nanometres of each of the M modes that drift; zero without a table."""
+    zernikes = np.zeros((frames, modes))
     if not drift.table:
         return zernikes
     table = read_array(Path(drift.table))
@@ -25,10 +25,10 @@ def tabled_drift(drift: Drift, frames: int) -> np.ndarray:
     if unknown.any():
         raise InputError(f"{source} is not finite in the row of frame {unknown.argmax()}. Fill it in.")
     last_mode = drift.table_first_mode + table.shape[1] - 1
-    if last_mode > drift.zernike_modes:
+    if last_mode > modes:
         raise InputError(
-            f"{source} has {table.shape[1]} columns, for Zernikes {drift.table_first_mode} to {last_mode}. "
-            f"Raise drift.zernike_modes from {drift.zernike_modes}, or check drift.table_first_mode."
+            f"{source} has {table.shape[1]} columns, for modes {drift.table_first_mode} to {last_mode}, "
+            f"but {modes} drift. Check drift.table_first_mode, and drift.zernike_modes or the model's own."
         )
     zernikes[:, drift.table_first_mode - 1 : last_mode] = table[:frames]
     return zernikes

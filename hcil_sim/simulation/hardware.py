@@ -1,9 +1,23 @@
 """Mirrors and cameras as they are built: late, coarse, uneven, and not quite still."""
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt, shift
 
-from hcil_sim.scenario import Control, Detector
+from hcil_sim.optics.images import shifted
+from hcil_sim.simulation.scenario import Control, Detector
+
+
+def misregistration(active: np.ndarray, control: Control) -> np.ndarray:
+    """(a, a) the commands that act, per command given, on a mirror with that (h, w) map of actuators.
+
+    It is shifted toward +x, and turned from x toward y. Each actuator moves its four neighbours further.
+    """
+    y, x = (np.argwhere(active) - (np.array(active.shape) - 1) / 2).T
+    place = x + 1j * y
+    moved = place * np.exp(1j * np.radians(control.mirror_rotation_deg)) + control.mirror_shift
+    offsets = place[:, None] - moved
+    neighbours = np.abs(np.abs(place[:, None] - place) - 1) < 1e-9
+    coupled = np.eye(len(place)) + control.mirror_coupling * neighbours
+    return np.asarray(np.sinc(offsets.real) * np.sinc(offsets.imag) @ coupled)
 
 
 class Driver:
@@ -25,7 +39,6 @@ class Sensor:
 
     def __init__(self, settings: Detector, mask: np.ndarray, generator: np.random.Generator) -> None:
         self._settings, self._mask = settings, mask
-        self._nearest = tuple(distance_transform_edt(~mask, return_distances=False, return_indices=True))
         self.flat = np.exp(settings.flat_scatter * generator.standard_normal(int(mask.sum())))
 
     def slide(self, share: float) -> complex:
@@ -38,11 +51,7 @@ class Sensor:
         """(N,). The steady light includes the dark current. The starlight has slid already, in the optics."""
         settings, sky = self._settings, steady - dark_current
         if slide:
-            plane = np.zeros(self._mask.shape)
-            plane[self._mask] = sky
-            sky = np.maximum(
-                shift(plane[self._nearest], (slide.imag, slide.real), mode="nearest")[self._mask], 0
-            )
+            sky = np.maximum(shifted(sky, self._mask, slide), 0)
         elif not settings.flat_scatter and settings.efficiency == 1:
             return np.asarray(starlight + steady)
         return np.asarray(settings.efficiency * (dark_current + self.flat * (starlight + sky)))

@@ -41,19 +41,19 @@ def history_source(history: Given) -> Iterator[Path | h5py.File]:
             f"The history is a {type(history).__name__}. Give a path, or a dict of arrays by name."
         )
     with in_memory("the history") as file:
-        _fill(file, dict(_flattened(history)))
+        fill_history(file, dict(flattened(history)))
         yield file
 
 
-def _flattened(datasets: Mapping[str, Any], group: str = "") -> Iterator[tuple[str, Any]]:
+def flattened(datasets: Mapping[str, Any], group: str = "") -> Iterator[tuple[str, Any]]:
     for name, values in datasets.items():
         if isinstance(values, Mapping):
-            yield from _flattened(values, f"{group}{name}/")
+            yield from flattened(values, f"{group}{name}/")
         elif values is not None:
             yield f"{group}{name}", values
 
 
-def _fill(file: h5py.File, given: dict[str, Any]) -> None:
+def fill_history(file: h5py.File, given: dict[str, Any]) -> None:
     HISTORY.stamp(file, HISTORY.version)
     known, datasets, units = [*DATASETS, *OF_THE_MASK], {}, {}
     if "injected" in given:

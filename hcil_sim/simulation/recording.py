@@ -3,14 +3,15 @@
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from hcil_sim.core.console import progress
 from hcil_sim.core.errors import require_dimensions
-from hcil_sim.core.history_writer import stream_history
-from hcil_sim.core.output import require_space
-from hcil_sim.observation import Simulation
+from hcil_sim.core.lock import sole_writer
+from hcil_sim.core.output import replacing, require_space
+from hcil_sim.core.recorder import Recorder
+from hcil_sim.simulation.observation import Simulation
 
 
 @contextmanager
@@ -31,21 +32,28 @@ def _held_signals() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def record(simulation: Simulation, frames: int, path: Path) -> int:
-    """Stream the simulation's `frames` to `path`. Returns how many were made before any interrupt."""
-    header, done = simulation.header(), 0
+def record(simulation: Simulation, path: Path) -> int:
+    """Write the simulation's frames to `path`. Returns how many were made before any interrupt.
+
+    A new file shows from its first batch on, so even a killed process leaves its frames. A file that is being
+    replaced stays until the end.
+    """
+    header = simulation.header()
+    frames = simulation.frames
     bands, pixels, actuators = (1, *header.datasets["jacobian"].shape)[-3:]
     require_dimensions(frames, pixels, actuators, "The scenario")
     require_space(path, frames * ((12 + 8 * bands) * pixels + 4 * actuators) + 8 * bands * pixels * actuators)
-    with (
-        _held_signals() as interrupts,
-        stream_history(path, header) as append,
-        progress("Observing", frames) as advance,
-    ):
+    with ExitStack() as stack:
+        interrupts = stack.enter_context(_held_signals())
+        target = path
+        if path.exists():
+            stack.enter_context(sole_writer(path.resolve()))
+            target = stack.enter_context(replacing(path))
+        recorder = stack.enter_context(Recorder._planned(target, header, frames, known_as=path))
+        advance = stack.enter_context(progress("Observing", frames))
         for batch in simulation.batches():
-            append(batch)
+            recorder._extend(batch)
             advance(len(batch["counts"]))
-            done += len(batch["counts"])
             if interrupts:
                 break
-    return done
+    return recorder.frames

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hcil_sim.control.settings import check_jacobian, check_modes, is_number, usual_control
+from hcil_sim.core.arguments import check_jacobian, check_modes, check_number
 from hcil_sim.core.conditions import check_wavelengths
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.jacobian import as_real, find_span, project, with_slope
@@ -15,7 +15,7 @@ from hcil_sim.planning.bench import Bench, Optics, main_modes, optics_of
 from hcil_sim.planning.design import with_dither
 from hcil_sim.planning.flux_error import budget
 from hcil_sim.planning.loop import hold
-from hcil_sim.planning.plan import Plan
+from hcil_sim.planning.plan import Plan, with_usual_control
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,8 +49,7 @@ class Forecast:
     def __init__(self, bench: Bench, plan: Plan) -> None:
         if not isinstance(plan, Plan):
             raise InputError(f"plan is a {type(plan).__name__}. Give a hcil_sim.Plan.")
-        usual = usual_control(plan.method, bench.optics.span.fields.shape[1] // 2)
-        plan = replace(plan, **{name: value for name, value in usual.items() if getattr(plan, name) is None})
+        plan = with_usual_control(plan, bench.optics.span.fields.shape[1] // 2)
         few = bench.optics._replace(patches=bench.optics.patches[:: _PLACES // _PLACES_TO_CHOOSE])
         self._bench, self._rough = bench, bench._replace(optics=few)
         self.plan = with_dither(self._rough, plan)
@@ -95,7 +94,7 @@ class Forecast:
         Example:
             expected.frames_to(5, flux=0.05)
         """
-        wanted, (frames, errors) = _number("flux", flux, True) / _number("snr", snr, True), self.curve
+        wanted, (frames, errors) = check_number("flux", flux, True) / check_number("snr", snr, True), self.curve
         if not (enough := errors <= wanted).any():
             return np.inf
         if not (first := int(enough.argmax())):
@@ -167,7 +166,35 @@ def forecast(
     Example:
         expected = forecast(jacobian, modes, field, 0.2, plan=Plan(frames=2000, dig_frames=100))
     """
-    shape = (jacobian := check_jacobian(np.asarray(jacobian))).shape[:-1]
+    options: dict[str, Any] = {
+        "wavelengths": wavelengths,
+        "pixel": pixel,
+        "read_noise": read_noise,
+        "excess_noise": excess_noise,
+        "jacobian_error": jacobian_error,
+        "stroke": stroke,
+    }
+    bench = bench_of(jacobian, drift_modes, field, dark_current, sky, **options)
+    return Forecast(bench, Plan() if plan is None else plan)
+
+
+def bench_of(
+    jacobian: ArrayLike,
+    drift_modes: ArrayLike,
+    field: ArrayLike,
+    dark_current: float,
+    sky: float,
+    *,
+    wavelengths: ArrayLike | None,
+    read_noise: float,
+    excess_noise: float,
+    jacobian_error: float,
+    pixel: int | None = None,
+    stroke: float = np.inf,
+) -> Bench:
+    """From the arguments of `forecast`, which it checks."""
+    jacobian = check_jacobian(np.asarray(jacobian))
+    shape = jacobian.shape[:-1]
     bands, pixels = (1, *shape)[-2:]
     modes, field = check_modes(drift_modes, shape), np.asarray(field)
     if not jacobian.any():
@@ -180,16 +207,16 @@ def forecast(
         raise InputError(f"This jacobian has {bands} wavelengths. Give them as wavelengths.")
     if pixel is not None and not (isinstance(pixel, int | np.integer) and 0 <= pixel < pixels):
         raise InputError(f"pixel is {pixel!r}. Give an index below {pixels}.")
-    if (excess := _number("excess_noise", excess_noise)) < 1:
+    if (excess := check_number("excess_noise", excess_noise)) < 1:
         raise InputError(f"excess_noise is {excess:g}. Give at least 1.")
-    dark = _number("dark_current", dark_current) + _number("read_noise", read_noise) ** 2 / excess
-    if not dark + _number("sky", sky):
+    dark = check_number("dark_current", dark_current) + check_number("read_noise", read_noise) ** 2 / excess
+    if not dark + check_number("sky", sky):
         raise InputError(
             "dark_current and sky are 0, so a perfect coronagraph has no noise. Give the sky's light."
         )
     limits = (
-        _number("jacobian_error", jacobian_error),
-        stroke if stroke == np.inf else _number("stroke", stroke, True),
+        check_number("jacobian_error", jacobian_error),
+        stroke if stroke == np.inf else check_number("stroke", stroke, True),
     )
 
     span = find_span(jacobian.reshape(bands, pixels, -1).astype(np.complex64))
@@ -199,15 +226,8 @@ def forecast(
     if field.ndim:
         start = project(span.fields, as_real(field.reshape(bands, pixels)))
     else:
-        start = _left_by_a_dig(optics, _number("field", field[()]))
-    bench = Bench(optics, start, main_modes(drift @ drift.T), float(sky), dark, excess, *limits)
-    return Forecast(bench, Plan() if plan is None else plan)
-
-
-def _number(name: str, value: Any, positive: bool = False) -> float:
-    if not (is_number(value) and (value > 0 if positive else value >= 0)):
-        raise InputError(f"{name} is {value!r}. Give one number {'above' if positive else 'of at least'} 0.")
-    return float(value)
+        start = _left_by_a_dig(optics, check_number("field", field[()]))
+    return Bench(optics, start, main_modes(drift @ drift.T), float(sky), dark, excess, *limits)
 
 
 def _left_by_a_dig(optics: Optics, intensity: float) -> np.ndarray:

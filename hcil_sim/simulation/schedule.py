@@ -1,12 +1,19 @@
 """The observer's plan, and the star's and the pointing's moods, frame by frame."""
 
+from contextlib import suppress
 from itertools import accumulate
+from pathlib import Path
 
 import numpy as np
 
+from hcil_sim.core.arrays import open_array
 from hcil_sim.core.conditions import Conditions, check_conditions, equal_filters
-from hcil_sim.scenario import Scenario
+from hcil_sim.core.console import log
+from hcil_sim.core.errors import InputError, MissingArray
+from hcil_sim.core.units import in_our_unit
+from hcil_sim.simulation.scenario import Scenario
 
+_TABLED = ("time", "exposure", "flux", "reference", "roll", "jitter")
 _JITTER_SPREAD = 0.6
 """The r.m.s. of the logarithm of the jitter's variance."""
 
@@ -34,18 +41,44 @@ def plan(scenario: Scenario, bands: int, generator: np.random.Generator) -> Cond
         "time": frame,
         "passband": np.ones((frames, bands)),
     }
+    if schedule.table:
+        given |= _tabled(Path(schedule.table), frames)
     dig = scenario.dig
     before = {
         "exposure": np.full(dig.frames, dig.exposure),
         "flux": np.full(dig.frames, dig.flux),
         "reference": np.ones(dig.frames),
         "roll": np.zeros(dig.frames),
-        "jitter": np.full(dig.frames, given["jitter"][0]),
-        "time": -dig.slew_time - dig.frame_time * np.arange(dig.frames)[::-1],
+        "jitter": np.repeat(given["jitter"][:1], dig.frames, axis=0),
+        "time": given["time"][0] - dig.slew_time - dig.frame_time * np.arange(dig.frames)[::-1],
         "passband": (filters := equal_filters(dig.filters, bands))[np.arange(dig.frames) // 2 % len(filters)],
     }
     joined = {name: np.concatenate([before[name], values]) for name, values in given.items()}
     return check_conditions(joined, dig.frames + frames, bands=bands)
+
+
+def _tabled(path: Path, frames: int) -> dict[str, np.ndarray]:
+    """The columns or arrays of a file that are named as a history's datasets, in their place."""
+    found = {}
+    for name in _TABLED:
+        with suppress(MissingArray):
+            stored = open_array(path, name)
+            unit = stored.columns[0].unit if stored.columns else None
+            values = in_our_unit(stored.whole(str(path)), unit, name, f"schedule.table {path}: '{name}'")
+            if name == "time" and unit:
+                raise InputError(f"schedule.table {path}: 'time' is in {unit}. Give it in frames.")
+            found[name] = np.squeeze(values) if name == "jitter" else values.ravel()
+    if not found:
+        raise InputError(f"schedule.table {path} has none of {', '.join(_TABLED)}. Name its columns so.")
+    for name, values in found.items():
+        if np.iscomplexobj(values) or len(np.atleast_1d(values)) < frames:
+            raise InputError(
+                f"schedule.table {path}: '{name}' needs a real row for each of the {frames} frames."
+            )
+    found = {name: values[:frames].astype(float) for name, values in found.items()}
+    check_conditions(found, frames, f"schedule.table {path}: ")
+    log.info(f"The schedule takes {', '.join(found)} from {path}.")
+    return found
 
 
 def _autoregressive(generator: np.random.Generator, frames: int, memory: float) -> np.ndarray:

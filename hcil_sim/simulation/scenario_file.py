@@ -8,9 +8,11 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.text import read_text
-from hcil_sim.scenario import Scenario
+from hcil_sim.simulation.scenario import Scenario
 
 
 def load_scenario(path: Path) -> Scenario:
@@ -25,13 +27,18 @@ def load_scenario(path: Path) -> Scenario:
             changes.update({f"{table}.{key}": value for key, value in settings.items()})
         else:
             changes[table] = settings
-    for name in ("instrument.pupil", "drift.table"):
+    for name in ("instrument.pupil", "drift.table", "schedule.table"):
         if changes.get(name) and isinstance(changes[name], str):
             changes[name] = str(path.parent / changes[name])
     try:
         return changed(Scenario(), changes)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def scenario_of(path: Path | None, changes: Mapping[str, Any]) -> Scenario:
+    """A file's, or else the default, with those settings changed."""
+    return changed(load_scenario(path) if path else Scenario(), changes)
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
@@ -59,7 +66,7 @@ def changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
             hint = f"Did you mean {near[0]!r}? " if near else ""
             raise InputError(f"unknown scenario key {name!r}. {hint}`hcil-sim scenario` lists all keys.")
         table, key = name.split(".")
-        tables.setdefault(table, {})[key] = value
+        tables.setdefault(table, {})[key] = value.item() if isinstance(value, np.generic) else value
     return replace(scenario, **{name: replace(getattr(scenario, name), **new) for name, new in tables.items()})
 
 

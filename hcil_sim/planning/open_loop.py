@@ -1,0 +1,202 @@
+"""The variance of a planet's flux when the loop is open, with a dither, with probes, or with neither.
+
+Each view, a roll or the reference star, gives one mean image. A planet's flux in it has photon noise, and the
+starlight that the fit leaves there. That is found by taking the noise-free frames of the plan, and removing from
+them what the fit could know at their S/N. The views are then weighed against each other.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hcil_sim.core.scales import ratio
+from hcil_sim.planning.field_knowledge import FieldKnowledge
+from hcil_sim.planning.places import Camera, Ring
+
+_MOST_ROWS = 2048
+"""As in the fit, which sums a longer run in stretches."""
+_MOST_PATTERNS = 100
+_FIELD_DRAWS = 4
+_FREE = 1e6
+"""The variance of a pixel's steady starlight where nothing bounds it, over all its other errors'."""
+
+
+class Run(NamedTuple):
+    """t frames that stand for all. Light is in photons per frame, at unit flux and exposure."""
+
+    exposure: np.ndarray
+    """(t,) of all the frames that each stands for."""
+    frames: np.ndarray
+    """(t,) their number."""
+    flux: np.ndarray
+    view: np.ndarray
+    """(t,) the index of its roll."""
+    rolls: np.ndarray
+    """(V,) degrees; NaN for the reference star."""
+    drifts: np.ndarray
+    """(d, N, 2L, t) draws of the drift's field."""
+    declared: np.ndarray
+    """(t, N) starlight that no dither beats with, and of which the fit is given a model."""
+    hidden: np.ndarray
+    """(t, N) and of which it is not."""
+
+    @property
+    def on_target(self) -> np.ndarray:
+        """(V,) bool."""
+        return np.isfinite(self.rolls)
+
+
+class Light(NamedTuple):
+    static: np.ndarray
+    """(N, 2L) the field before the drift."""
+    dark: float
+    sky: float
+    excess_noise: float
+    read_variance: float
+
+
+class Dither(NamedTuple):
+    """Mean intensities."""
+
+    on_target: float
+    on_reference: float
+
+
+class Errors(NamedTuple):
+    """Of the V views' mean images."""
+
+    information: np.ndarray
+    """(V, N) from the photons."""
+    patterns: np.ndarray
+    """(d, k, N) at their r.m.s. size. The fit takes their amounts from the images, at some cost to a planet."""
+    left: np.ndarray
+    """(m, V, N) draws of the starlight that is left, and that another visit would not repeat."""
+    lasting: np.ndarray
+    """(N,) steady starlight that passes for sky; NaN where it is free, so that only the views tell."""
+
+
+def errors_of(run: Run, light: Light, dither: Dither, knowledge: FieldKnowledge, camera: Camera) -> Errors:
+    generator = np.random.default_rng(0)
+    dithers = np.where(run.on_target[run.view], dither.on_target, dither.on_reference)
+    by_view = np.equal.outer(np.arange(len(run.rolls)), run.view)
+    shares = by_view * run.exposure / (by_view @ run.exposure)[:, None]
+    drift_light = np.mean(np.sum((light.static[..., None] + run.drifts) ** 2, axis=2), axis=0).T
+    starlight = drift_light + run.declared + run.hidden + np.outer(dithers, knowledge.dither_image)
+    weights = _frame_information(run, light, starlight)
+    information = by_view @ weights
+
+    patterns = []
+    left = []
+    for drift in run.drifts:
+        coherent = np.sum((light.static[..., None] + drift) ** 2, axis=1).T
+        unknown = run.hidden if dithers.any() else run.hidden + coherent
+        found, rest = _principal_components(run, unknown, weights, shares, camera, generator)
+        if not dithers.any():
+            patterns.append(found)
+            left.append(rest)
+            continue
+        beats = _strongest(coherent, weights)
+        if dither.on_target:  # The dither measures each view's drift as well as the photons measure its light.
+            sizes = np.sum(beats**2 * information[0], axis=1, keepdims=True)
+            beats = beats / np.sqrt(1 + ratio(sizes * dither.on_target, coherent.mean()))
+        patterns.append(np.vstack([found, beats]))
+        fields = light.static[..., None] + drift @ shares.T.astype(np.float32)
+        errors = knowledge.errors(dithers @ weights, _FIELD_DRAWS, generator)
+        left.extend(rest + _light_of_errors(fields, errors))
+    lasting = shares[run.on_target].mean(axis=0) @ run.hidden
+    lasting = lasting - np.median(lasting) if dither.on_target else np.full_like(lasting, np.nan)
+    return Errors(information, np.array(patterns), np.array(left), lasting)
+
+
+def _frame_information(run: Run, light: Light, starlight: np.ndarray) -> np.ndarray:
+    """(t, N) on light that follows the star."""
+    steady = light.dark + light.sky * run.on_target[run.view]
+    photons = run.exposure[:, None] * (steady[:, None] + run.flux[:, None] * starlight)
+    variance = light.excess_noise * photons + light.read_variance * run.frames[:, None]
+    return np.asarray((run.exposure * run.flux)[:, None] ** 2 / variance)
+
+
+def _whitened(images: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of (t, N) images: the (k,) singular values under unit noise, the (k, N) unit vectors, and the (N,) scale."""
+    pixels = np.sqrt(weights.mean(axis=0))
+    rows = np.sqrt(np.mean(weights / pixels**2, axis=1))
+    table = images * rows[:, None] * pixels
+    squares, axes = np.linalg.eigh(table @ table.T)
+    strengths = np.sqrt(np.maximum(squares[::-1][:_MOST_PATTERNS], 0))
+    vectors = ratio(axes[:, ::-1][:, :_MOST_PATTERNS].T @ table, strengths[:, None])
+    return strengths, vectors, pixels
+
+
+def _strongest(images: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(k, N) the patterns by which (t, N) images change, at their r.m.s. size."""
+    strengths, vectors, pixels = _whitened(images - images.mean(axis=0), weights)
+    return np.asarray(strengths[:, None] * vectors / pixels / np.sqrt(len(images)))
+
+
+def _principal_components(
+    run: Run,
+    images: np.ndarray,
+    weights: np.ndarray,
+    shares: np.ndarray,
+    camera: Camera,
+    generator: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (k, N) patterns that the frames' covariance shows, and what they leave of the (V, N) views' changes.
+
+    Noise turns a singular vector by an angle that depends on its strength, and hides it below an edge [17].
+    """
+    means = shares @ images
+    strengths, vectors, pixels = _whitened(images - means[run.view], weights)
+    rows = min(run.frames.sum(), _MOST_ROWS)
+    columns = camera.smooth_functions
+    overlaps = np.maximum(ratio(strengths**4 - rows * columns, strengths**2 * (strengths**2 + columns)), 0)
+    noise = generator.standard_normal(vectors.shape) / np.sqrt(columns)
+    seen = np.sqrt(overlaps)[:, None] * vectors + np.sqrt(1 - overlaps)[:, None] * noise
+
+    changes = (means - means[run.on_target].mean(axis=0)) * pixels
+    rest = changes - (changes @ vectors.T * np.sqrt(overlaps)) @ seen
+    sizes = strengths * (overlaps > 0) / np.sqrt(len(images))
+    return sizes[:, None] * vectors / pixels, rest / pixels
+
+
+def _light_of_errors(fields: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """(m, V, N) by which the views' starlight is misjudged, for (N, 2L, V) fields and (N, 2L, m) errors."""
+    squares = np.sum(errors**2, axis=1).T
+    beats = 2 * np.einsum("nlv,nlm->mvn", fields, errors)
+    return np.asarray(beats - (squares - squares.mean(axis=0))[:, None])
+
+
+def flux_variances(
+    errors: Errors, rolls: np.ndarray, ring: Ring, camera: Camera, visits: float = 1.0
+) -> np.ndarray:
+    """(m,) of a faint planet's peak at the ring's places, after that many such visits."""
+    on_target = np.isfinite(rolls)
+    if np.isnan(errors.lasting).any() and len(rolls) == 1:
+        return np.full(len(ring.images), np.inf)
+    photons = np.stack([_photon_variances(each, errors.patterns, ring) for each in errors.information], axis=1)
+
+    filters = ring.images * errors.information[on_target].sum(axis=0)
+    filters /= np.sum(filters * ring.images, axis=1, keepdims=True)
+    outputs = np.einsum("dvn,mn->dmv", errors.left, filters).reshape(-1, len(rolls))
+    covariance = (photons[..., None] * np.eye(len(rolls)) + outputs.T @ outputs / len(outputs)) / visits
+    steady = np.mean((filters @ errors.lasting) ** 2)
+    covariance += _FREE * covariance.max() if np.isnan(steady) else steady
+
+    precision = np.linalg.inv(covariance)[:, on_target][..., on_target]
+    information = np.sum(precision * camera.overlaps(ring.separation, rolls[on_target]), axis=(1, 2))
+    return np.asarray(1 / information)
+
+
+def _photon_variances(information: np.ndarray, patterns: np.ndarray, ring: Ring) -> np.ndarray:
+    """(m,) in one view with that (N,) information, beside a free level and the (d, k, N) patterns."""
+    root = np.sqrt(information)
+    planets = ring.images * root
+    variances = []
+    for drawn in patterns:
+        rivals = np.vstack([np.sqrt(_FREE) * root / np.linalg.norm(root), drawn * root])
+        overlaps = planets @ rivals.T
+        taken = np.sum(
+            overlaps * np.linalg.solve(np.eye(len(rivals)) + rivals @ rivals.T, overlaps.T).T, axis=1
+        )
+        variances.append(1 / (np.sum(planets**2, axis=1) - taken))
+    return np.asarray(np.mean(variances, axis=0))
