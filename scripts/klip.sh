@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # low-rank against pyKLIP, which is installed for this script alone.
-# HCIL_HLC may name a folder with Roman's coronagraph and scenario, as tools/roman_scenario.py describes it.
+# HCIL_HLC may name a folder with Roman's coronagraph and scenario, as tools/roman_model.py describes it.
 source "$(dirname "$0")/runs.sh" "$@"
 
 [ -d "$OUTPUT/pyklip" ] || python -m pip install --quiet --no-deps --target "$OUTPUT/pyklip" pyklip==2.10.1
@@ -15,13 +15,8 @@ for light in one_wavelength:0 band:0.1; do
     done
 done
 
-roman_now() { tool roman_scenario "$HCIL_HLC" "$1" 0 "$RUNS/$1.new" && mv "$RUNS/$1.new" "$RUNS/$1-0.h5"; }
-for run in ${HCIL_HLC:+Roman Roman_unrolled Roman_tenfold}; do
-    for plan in undithered probed dithered; do
-        NAMES+=("${run}_$plan")
-        [ -e "$RUNS/${NAMES[-1]}-0.h5" ] || queue roman_now "${NAMES[-1]}"
-    done
-done
+[ -z "${HCIL_HLC:-}" ] || roman_runs 0
+NAMES+=("${ROMAN_RUNS[@]}")
 finish
 
 cd "$RUNS"

@@ -31,6 +31,23 @@ estimate() {
 closed_loop() { simulate closed "$1"; }
 open_loop() { simulate open "$1" --controller open-loop; }
 
+# roman_runs SEED: Roman's scenario under each plan, from the folder $HCIL_HLC. ROMAN_RUNS gets their names.
+ROMAN_RUNS=()
+roman_runs() {
+    local files="$RUNS/roman-model" run plan model
+    [ -e "$files/Roman_tenfold_dithered.toml" ] || tool roman_model "$HCIL_HLC" "$files"
+    ROMAN_RUNS=()
+    for run in Roman Roman_unrolled Roman_tenfold; do
+        for plan in undithered:hidden probed:declared dithered:hidden; do
+            model="$files/${plan#*:}.npz"
+            ROMAN_RUNS+=("${run}_${plan%:*}")
+            [ -e "$RUNS/${ROMAN_RUNS[-1]}-$1.h5" ] ||
+                queue roman_now "$RUNS/${ROMAN_RUNS[-1]}-$1.h5" "$1" "$model" "$files/${ROMAN_RUNS[-1]}.toml"
+        done
+    done
+}
+roman_now() { hcil-sim run -o "$1.new" --force --seed "$2" --model "$3" --scenario "$4" && mv "$1.new" "$1"; }
+
 # figure NAME: draw it from the runs, into $FIGURES/NAME.png and NAME.json.
 figure() {
     finish

@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # The tables of docs/validation.md: those named, or all. They share their runs with each other and the figures.
 # HCIL_LYOT may name a folder with an outside simulator's history.h5, model.npz and broadband.npz.
-TABLES="planet planet_band planet_without_dig forecast hardware faults clean cost declared accuracy detector
+# HCIL_HLC may name one with Roman's coronagraph and scenario, as tools/roman_model.py describes it.
+TABLES="planet planet_band planet_without_dig forecast forecast_roman hardware faults clean cost declared accuracy detector
     sensitivity detection bright_speckles vetting roman_like loops bound runaways"
 OPTIONS=() CHOSEN=()
 for word in "$@"; do
@@ -67,6 +68,17 @@ table_planet_without_dig() {
     planets band band_joint
 }
 table_forecast() { tool forecasts "$FORECAST_SEEDS"; }
+table_forecast_roman() {
+    [ -n "${HCIL_HLC:-}" ] || return 0
+    roman_runs 0
+    finish
+    for name in "${ROMAN_RUNS[@]}"; do
+        [ -e "$name-0.low-rank.all.h5" ] ||
+            queue hcil-estimate run "$name-0.h5" -o "$name-0.low-rank.all.h5" --method low-rank
+    done
+    finish
+    tool roman_forecast roman-model "${ROMAN_RUNS[@]/%/-0.low-rank.all.h5}"
+}
 table_hardware() { conditions hardware; }
 table_faults() { conditions faults; }
 table_clean() { conditions clean; }
@@ -156,6 +168,7 @@ table_runaways() {
     show runaways
 }
 
+[ -z "${HCIL_HLC:-}" ] || HCIL_HLC="$(cd "$HCIL_HLC" && pwd)"
 [ -z "${HCIL_LYOT:-}" ] || HCIL_LYOT="$(cd "$HCIL_LYOT" && pwd)"
 mkdir -p "$OUTPUT/$SIZE/validation"
 cd "$RUNS"

@@ -59,6 +59,11 @@ def test_the_example_runs(name, tmp_path, monkeypatch, small_scenario):
     monkeypatch.chdir(tmp_path)
     given = names() | {"MaintenanceController": MaintenanceController, "scenario": small_scenario}
     given["controller"] = MaintenanceController(given["jacobian"], DARK, 0.002 * np.eye(2), 0.2 * np.eye(2))
+    given["target"] = hcil_sim.Target(
+        6, 1e-7, 0.27, diameter=2.4, throughput=0.05, wavelength=635, bandwidth=0.1
+    )
+    if name.startswith("HoursForecast"):
+        given["in_hours"] = hcil_sim.forecast_hours(given["target"], scenario=small_scenario)
     given["controller"].save("controller.h5")
     given["result"].save("result.h5")
     _, heading, example = inspect.getdoc(PUBLIC[name]).partition("\nExample:\n")
@@ -66,7 +71,7 @@ def test_the_example_runs(name, tmp_path, monkeypatch, small_scenario):
     exec(textwrap.dedent(example), given)
 
 
-@pytest.mark.parametrize("name", sorted(set(PUBLIC) - {"Result", "Forecast"}))
+@pytest.mark.parametrize("name", sorted(set(PUBLIC) - {"Result", "Forecast", "HoursForecast"}))
 def test_each_argument_is_described(name):
     heads = re.findall(r"^    ([\w, ]+):", inspect.getdoc(PUBLIC[name]), re.MULTILINE)
     assert set(inspect.signature(PUBLIC[name]).parameters) - {"self"} <= set(", ".join(heads).split(", "))

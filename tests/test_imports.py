@@ -20,7 +20,16 @@ LOW_RANK = (
     "undithered",
 )
 ORDERS = {
-    "hcil_sim": ("core", "planning", "control", "forecasts", "observation", "api", "cli"),
+    "hcil_sim": (
+        "core",
+        "optics",
+        "planning",
+        "control",
+        "simulation",
+        *(f"planning.{name}" for name in ("left_out", "setting", "strategies", "hours", "words", "command")),
+        "api",
+        "cli",
+    ),
     "estimator_tf": (
         "inputs",
         "compute",
@@ -32,6 +41,7 @@ ORDERS = {
         "diagnostics",
         "importer",
         "estimate",
+        "watcher",
         "api",
         "cli",
     ),

@@ -87,7 +87,7 @@ def test_controller_format_1_opens_whole():
     np.testing.assert_allclose(controller.field, stored["filter/x"] + 1j * stored["filter/y"], rtol=1e-6)
 
 
-@pytest.mark.parametrize("version", ["1", "2"])
+@pytest.mark.parametrize("version", ["1", "2", "3"])
 def test_a_stored_controller_gives_the_commands_that_its_release_gave(tmp_path, version):
     MaintenanceController.load(FIXTURES / f"controller-{version}.h5").save(tmp_path / "again.h5")
     controller, commands = MaintenanceController.load(tmp_path / "again.h5"), []

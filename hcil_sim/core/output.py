@@ -1,5 +1,6 @@
 """Writing files so that a failure leaves no half-written output and loses no earlier one."""
 
+import glob
 import io
 import os
 import shutil
@@ -40,6 +41,12 @@ def require_space(path: Path, size: int) -> None:
 
 def temporary_beside(path: Path) -> Path:
     return path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+
+
+def clear_temporaries(path: Path) -> None:
+    """Those that killed writers have left. Only its sole writer may."""
+    for left in path.parent.glob(f".{glob.escape(path.name[:100])}.{'[0-9a-f]' * 8}.partial"):
+        left.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -20,7 +20,7 @@ from hcil_sim.core.history import DATASETS, HISTORY, History, oldest_version
 from hcil_sim.core.history_writer import Header
 from hcil_sim.core.lock import sole_writer
 from hcil_sim.core.mappings import OF_THE_MASK, fill_history, flattened
-from hcil_sim.core.output import OutputFile, require_writable
+from hcil_sim.core.output import OutputFile, clear_temporaries, require_writable
 
 _BY_FRAME = (*CONDITIONS, "commands", "counts")
 """In the order in which their lengths are raised. A reader that finds a frame's counts finds the rest."""
@@ -81,6 +81,7 @@ class Recorder:
         require_writable(path, force=True)
         with self._writing():
             self._opened.enter_context(sole_writer(self._path))
+            clear_temporaries(self._path)
 
     def _start(self, given: Mapping[str, Any]) -> None:
         self._header = self._opened.enter_context(_as_header(given, self._name.name))

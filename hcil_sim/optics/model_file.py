@@ -38,7 +38,7 @@ class ModelFile:
         if jacobian.ndim not in (2, 3) or not np.iscomplexobj(jacobian) or not jacobian.any():
             raise self._fault("jacobian", jacobian, "complex fields of shape (N, A) or (L, N, A), not all zero")
         shape = jacobian.shape[:-1]
-        jacobian = jacobian.reshape(-1, *jacobian.shape[-2:]).astype(np.complex64, copy=False)
+        jacobian = np.ascontiguousarray(jacobian.reshape(-1, *jacobian.shape[-2:]), np.complex64)
         bands, pixels, _ = jacobian.shape
         spelled = ", ".join(map(str, shape))
 
@@ -60,7 +60,7 @@ class ModelFile:
             if bands > 1:
                 raise self._fault("wavelengths", wavelengths, f"the {bands} of 'jacobian'")
             wavelengths = None
-        found = ModelFields(jacobian, modes.reshape(bands, pixels, -1).astype(complex), field, wavelengths)
+        found = ModelFields(jacobian, modes.reshape(bands, pixels, -1).astype(complex, "C"), field, wavelengths)
         for name, values in zip(found._fields[:3], found):
             if not np.isfinite(values).all():
                 raise InputError(f"{self._path}: '{name}' is not finite. Replace its NaN and infinite values.")

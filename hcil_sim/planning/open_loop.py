@@ -80,32 +80,35 @@ def errors_of(run: Run, light: Light, dither: Dither, knowledge: FieldKnowledge,
     dithers = np.where(run.on_target[run.view], dither.on_target, dither.on_reference)
     by_view = np.equal.outer(np.arange(len(run.rolls)), run.view)
     shares = by_view * run.exposure / (by_view @ run.exposure)[:, None]
-    drift_light = np.mean(np.sum((light.static[..., None] + run.drifts) ** 2, axis=2), axis=0).T
-    starlight = drift_light + run.declared + run.hidden + np.outer(dithers, knowledge.dither_image)
-    weights = _frame_information(run, light, starlight)
-    information = by_view @ weights
-
+    probes = (
+        knowledge.dithers(len(dithers)) * np.sqrt(dithers, dtype=np.float32) if dithers.any() else np.zeros(1)
+    )
+    information = []
     patterns = []
     left = []
     for drift in run.drifts:
-        coherent = np.sum((light.static[..., None] + drift) ** 2, axis=1).T
+        undithered = light.static[..., None] + drift
+        coherent = np.sum(undithered**2, axis=1).T
+        fields = undithered + probes
+        weights = _frame_information(run, light, np.sum(fields**2, axis=1).T + run.declared + run.hidden)
+        information.append(by_view @ weights)
         unknown = run.hidden if dithers.any() else run.hidden + coherent
         found, rest = _principal_components(run, unknown, weights, shares, camera, generator)
         if not dithers.any():
             patterns.append(found)
             left.append(rest)
             continue
-        beats = _strongest(coherent, weights)
-        if dither.on_target:  # The dither measures each view's drift as well as the photons measure its light.
-            sizes = np.sum(beats**2 * information[0], axis=1, keepdims=True)
-            beats = beats / np.sqrt(1 + ratio(sizes * dither.on_target, coherent.mean()))
-        patterns.append(np.vstack([found, beats]))
-        fields = light.static[..., None] + drift @ shares.T.astype(np.float32)
-        errors = knowledge.errors(dithers @ weights, _FIELD_DRAWS, generator)
-        left.extend(rest + _light_of_errors(fields, errors))
+        if dither.on_target:
+            patterns.append(np.vstack([found, _tracked_beats(light.static, drift, weights, dither)]))
+        else:
+            patterns.append(np.vstack([found, _strongest(coherent, weights)]))
+        # Dark frames count most, and in those the dither has cancelled a part of the field.
+        mean_fields = (fields * weights.T[:, None]) @ by_view.T / information[-1].T[:, None]
+        evidence = np.sum(weights.T * np.sum(probes**2, axis=1), axis=1)
+        left.extend(rest + _light_of_errors(mean_fields, knowledge.errors(evidence, _FIELD_DRAWS, generator)))
     lasting = shares[run.on_target].mean(axis=0) @ run.hidden
     lasting = lasting - np.median(lasting) if dither.on_target else np.full_like(lasting, np.nan)
-    return Errors(information, np.array(patterns), np.array(left), lasting)
+    return Errors(np.mean(information, axis=0), np.array(patterns), np.array(left), lasting)
 
 
 def _frame_information(run: Run, light: Light, starlight: np.ndarray) -> np.ndarray:
@@ -131,6 +134,15 @@ def _strongest(images: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(k, N) the patterns by which (t, N) images change, at their r.m.s. size."""
     strengths, vectors, pixels = _whitened(images - images.mean(axis=0), weights)
     return np.asarray(strengths[:, None] * vectors / pixels / np.sqrt(len(images)))
+
+
+def _tracked_beats(static: np.ndarray, drift: np.ndarray, weights: np.ndarray, dither: Dither) -> np.ndarray:
+    """(k, N) those of the drift's error, where a dither on the target measures it. Its square is negligible."""
+    mean_field = static + drift.mean(axis=2)
+    beats = _strongest(2 * np.einsum("nl,nlt->tn", mean_field, drift), weights)
+    # The dither's beat tells as much of a mode as that of a static field of the same brightness would.
+    information = beats**2 @ weights.sum(axis=0) * ratio(dither.on_target, np.sum(mean_field**2, axis=1).mean())
+    return np.asarray(beats / np.sqrt(1 + information)[:, None])
 
 
 def _principal_components(

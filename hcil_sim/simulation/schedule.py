@@ -65,8 +65,6 @@ def _tabled(path: Path, frames: int) -> dict[str, np.ndarray]:
             stored = open_array(path, name)
             unit = stored.columns[0].unit if stored.columns else None
             values = in_our_unit(stored.whole(str(path)), unit, name, f"schedule.table {path}: '{name}'")
-            if name == "time" and unit:
-                raise InputError(f"schedule.table {path}: 'time' is in {unit}. Give it in frames.")
             found[name] = np.squeeze(values) if name == "jitter" else values.ravel()
     if not found:
         raise InputError(f"schedule.table {path} has none of {', '.join(_TABLED)}. Name its columns so.")
@@ -76,7 +74,9 @@ def _tabled(path: Path, frames: int) -> dict[str, np.ndarray]:
                 f"schedule.table {path}: '{name}' needs a real row for each of the {frames} frames."
             )
     found = {name: values[:frames].astype(float) for name, values in found.items()}
-    check_conditions(found, frames, f"schedule.table {path}: ")
+    intervals = check_conditions(found, frames, f"schedule.table {path}: ").intervals
+    if "time" in found:  # As in a history, its unit is free, and the usual interval is one frame.
+        found["time"] = np.append(0, np.cumsum(intervals))
     log.info(f"The schedule takes {', '.join(found)} from {path}.")
     return found
 

@@ -15,6 +15,8 @@ import h5py
 import numpy as np
 
 from tools.benchmark_recovery import measure_recovery
+from tools.benchmark_watch import measure_watch
+from tools.lyot_model import SCENE, write_model
 from tools.small import COARSE
 from tools.tables import Rows, markdown
 
@@ -139,7 +141,9 @@ def measure_commands(folder: Path, frames: int, steps: int) -> Rows:
     yield from _against_baseline(narrow, steps, ("newton", "low-rank"), {})
     yield from _on_linear_optics(folder / "linear.h5", frames)
     if outside := os.getenv("HCIL_LYOT"):
-        timed(sys.executable, "-m", "tools.outside_model", Path(outside, "model.npz"), _SCALE**2 * frames, lyot)
+        write_model(Path(outside, "model.npz"), folder / "lyot.npz")
+        scene = (f"--set={key}={value}" for key, value in SCENE.items())
+        _simulate(lyot, _SCALE**2 * frames, "--model", str(folder / "lyot.npz"), *scene)
         yield _row(f"`low-rank`, Lyot, {_SCALE**2 * frames} frames", _estimate(lyot, "low-rank"))
 
 
@@ -152,6 +156,7 @@ def main(parent: Path, frames: int, steps: int) -> None:
         print(markdown(rows), flush=True)
         histories = (Path(name, f"{each}.h5") for each in ("usual", "dig", "long"))
         print(timed(sys.executable, "-m", "tools.benchmark_profile", *histories).output, flush=True)
+        print(markdown([measure_watch(Path(name, f"{each}.h5")) for each in ("usual", "dig")]), flush=True)
         print(markdown(list(measure_recovery(Path(name, "usual.h5"), Path(name, "result.h5")))))
 
 

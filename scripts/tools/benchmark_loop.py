@@ -1,12 +1,15 @@
-"""Timing the controller's step and the simulator's optics, each beside its baseline."""
+"""Timing the controller's step, the recorder and the simulator's optics."""
 
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from itertools import islice
+from pathlib import Path
 
 import numpy as np
 
-from hcil_sim import MaintenanceController
+from hcil_sim import MaintenanceController, Recorder
+from hcil_sim.optics.hcil import HCIL
 from hcil_sim.optics.testbed import Testbed
 from hcil_sim.simulation.dark_hole import prepare_dark_hole
 from hcil_sim.simulation.drift import disturbances
@@ -16,6 +19,7 @@ from tools.plain_controller import PlainController
 from tools.tables import markdown
 
 _TURNS, _FRAMES_PER_TURN = 10, 100
+_RECORDED_FRAMES = 2000
 Row = dict[str, object]
 
 
@@ -80,13 +84,40 @@ def _controller_rows(star: Starlight, scenario: Scenario) -> Iterator[Row]:
     yield _row("controller step, joint", joint, papers, "means, against the guarded step")
 
 
+def _append_row(star: Starlight) -> Row:
+    """The mean counts the copies by which the file grows."""
+    _, pixels, actuators = star.jacobian.shape
+    generator = np.random.default_rng(0)
+    seconds = []
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Recorder(Path(folder, "night.h5"), jacobian=star.jacobian[0], dark_current=0.3) as night,
+    ):
+        for frame in range(_RECORDED_FRAMES):
+            counts = generator.poisson(1.0, pixels)
+            command = generator.standard_normal(actuators)
+            start = time.perf_counter()
+            night.append(counts, command, time=frame, exposure=1.0, roll=0.0)
+            seconds.append(time.perf_counter() - start)
+    note = f"the mean; the median is {1e3 * np.median(seconds):.2f} and the longest {1e3 * max(seconds):.0f}"
+    return {
+        "Work": "`Recorder.append`",
+        "ms": f"{1e3 * np.mean(seconds):.2f}",
+        "Baseline, ms": "",
+        "Faster by": "",
+        "Note": note,
+    }
+
+
 def measure_loop() -> list[Row]:
     # Half the usual drift, at which the unguarded filters do not run away.
     scenario = Scenario(drift=Drift(zernike_step_nm=0.05), observation=Observation(optics="linear"))
     hole = prepare_dark_hole(scenario.instrument)
+    assert isinstance(hole.model, HCIL)
     rows = list(_controller_rows(Starlight(scenario, hole), scenario))
+    rows.append(_append_row(Starlight(scenario, hole)))
     single, double = (
-        Testbed(scenario.instrument, hole.pupil, precision) for precision in (np.float32, np.float64)
+        Testbed(scenario.instrument, hole.model.pupil, precision) for precision in (np.float32, np.float64)
     )
     frame = _median_seconds(lambda: double.field(hole.setting), 200)
     rows.append(

@@ -8,7 +8,8 @@ from itertools import product
 import numpy as np
 
 import estimator_tf
-from hcil_sim.planning.command import scenario_forecast, scenario_plan
+from hcil_sim.planning.command import scenario_forecast
+from hcil_sim.planning.strategies import scenario_plan
 from hcil_sim.simulation.scenario import Scenario
 from hcil_sim.simulation.scenario_file import changed
 from tools.planet import inside_places

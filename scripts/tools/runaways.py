@@ -1,28 +1,43 @@
 """Count the runs in which the loop runs away.
 
 Usage: runaways MODEL DITHER guarded|unguarded|joint SEEDS OUTPUT.json. MODEL is `hcil`, for the linear HCIL,
-or an npz file as `outside_model` takes it.
+or an npz file as `lyot_model` takes it.
 The joint loop chooses its dither, and its runs differ in drift, in the Jacobian's error and in their band.
 """
 
 import json
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hcil_sim import MaintenanceController
+from hcil_sim.optics.linear import LinearModel
 from hcil_sim.simulation.observation import Simulation
 from hcil_sim.simulation.scenario import Scenario
 from hcil_sim.simulation.scenario_file import changed
-from tools.outside_model import OutsideLoop, Trial
+from tools.lyot_model import SCENE, write_model
 from tools.small import COARSE
 
 FRAMES, JOINT_FRAMES, WINDOW = 3000, 1200, 50
 RUNAWAY = 5.0
 """Photons per pixel of speckles, averaged over WINDOW frames: five times a held dark hole's."""
+
+
+class Trial(NamedTuple):
+    seed: int
+    dither: float | None
+    """None leaves it to the joint loop."""
+    guard: bool = True
+    drift: float = 1.0
+    """Over the usual step."""
+    gain: float = 1.0
+    scatter: float = 0.0
+    broadband: bool = False
+    known_modes: bool = False
 
 
 def joint_trial(seed: int) -> Trial:
@@ -34,11 +49,11 @@ def joint_trial(seed: int) -> Trial:
 
 def _less_dither(batch: Any, controller: MaintenanceController, trial: Trial) -> tuple[np.ndarray, int]:
     """A dither that the joint loop has planned may be bright, and is no runaway."""
-    planned = getattr(controller._dither, "planned", [0])[0] / trial.gain**2
+    planned = getattr(controller._loop.dither, "planned", [0])[0] / trial.gain**2
     return np.maximum(batch["truth/mean_speckle_intensity"] - planned, 0), controller.recoveries.sum()
 
 
-def on_hcil(trial: Trial) -> Iterator[tuple[np.ndarray, int]]:
+def batches(source: str, trial: Trial) -> Iterator[tuple[np.ndarray, int]]:
     """Batches of the mean speckle intensity, each with the recoveries so far."""
     changes: dict[str, Any] = {"control.dither": trial.dither}
     if trial.dither is None:
@@ -53,21 +68,21 @@ def on_hcil(trial: Trial) -> Iterator[tuple[np.ndarray, int]]:
         "observation.seed": trial.seed,
         "observation.optics": "linear",
     }
-    simulation = Simulation(changed(Scenario(), changes))
+    model = None
+    if source != "hcil":
+        changes |= SCENE
+        with tempfile.TemporaryDirectory() as folder:
+            write_model(Path(source), Path(folder, "model.npz"), trial.broadband)
+            model = LinearModel(Path(folder, "model.npz"))
+    simulation = Simulation(changed(Scenario(), changes), model)
     for batch in simulation.batches():
         yield _less_dither(batch, simulation.controller, trial)
-
-
-def on_model(path: str, trial: Trial) -> Iterator[tuple[np.ndarray, int]]:
-    loop = OutsideLoop(path, trial)
-    for _ in range((FRAMES if trial.dither else JOINT_FRAMES) // WINDOW):
-        yield _less_dither(loop.observe(WINDOW), loop.controller, trial)
 
 
 def run(model: str, trial: Trial) -> tuple[float, float, int]:
     """The worst window's speckles, those of the last 500 frames, and the recoveries. A runaway ends the run."""
     speckles, worst, recoveries = np.zeros(0), 0.0, 0
-    for batch, so_far in on_hcil(trial) if model == "hcil" else on_model(model, trial):
+    for batch, so_far in batches(model, trial):
         speckles, recoveries = np.append(speckles, batch), so_far
         if not (worst := speckles.reshape(-1, WINDOW).mean(axis=1).max()) < RUNAWAY:
             print(f"Ran away by frame {len(speckles)}: {trial}", flush=True)

@@ -8,8 +8,9 @@ from scipy.special import exp1
 
 import estimator_tf
 from hcil_sim import InputError, Plan, forecast
-from hcil_sim.planning.command import scenario_forecast, scenario_plan
+from hcil_sim.planning.command import scenario_forecast
 from hcil_sim.planning.loop import hold, steady_variance
+from hcil_sim.planning.strategies import scenario_plan
 from hcil_sim.simulation.scenario_file import changed, load_scenario
 from synthetic import complex_normal, hcil_sim, slow
 

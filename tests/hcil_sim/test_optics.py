@@ -7,10 +7,10 @@ from hcil_sim import InputError
 from hcil_sim.optics import testbed
 from hcil_sim.optics.aberrations import noll_orders, surface_error, zernike
 from hcil_sim.optics.camera import pixel_angles, wedge_mask
+from hcil_sim.optics.instrument import Instrument
 from hcil_sim.optics.mirror import Mirror
 from hcil_sim.optics.propagation import centered_axis, fourier_matrix, fresnel_kernel, fresnel_step
 from hcil_sim.optics.pupil import design_pupil, load_pupil
-from hcil_sim.simulation.scenario import Instrument
 from hcil_sim.simulation.scenario_file import load_scenario
 from synthetic import complex_normal
 

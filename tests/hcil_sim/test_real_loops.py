@@ -136,7 +136,7 @@ def test_the_joint_loop_learns_the_phases_by_which_its_jacobian_is_outdated(tmp_
     true = jacobian * np.exp(1j * phases)
     modes = 0.03 * true @ np.random.default_rng(2).standard_normal((30, 4))
     commands, speckles = hold(controller, true, modes, range(750))
-    learned = controller._phases.phases
+    learned = controller._loop.phases.phases
     assert np.var(learned - phases) <= np.var(phases) / 2 and speckles[-200:].mean() < 0.25
     # The field that it reports still goes with the Jacobian that it was given.
     assert np.mean(np.abs(controller.field + jacobian @ commands[-1]) ** 2) < 0.5
@@ -152,7 +152,9 @@ def test_the_joint_loop_moves_the_weak_modes_slowly_but_fully(frames):
     jacobian, drift = JACOBIAN[1] * weak, 1e-4 * np.eye(2)
     controller = MaintenanceController(jacobian, 0.2, drift, 0.1 * np.eye(2), 0.0, seed=0, method="joint")
     commands = hold(controller, jacobian, 0 * MODES[1], range(frames))[0]
-    controller._filter.mean += controller._model.field(np.r_[np.zeros(15), np.full(15, 100)]).view(np.float32)
+    controller._loop.filter.mean += controller._loop.model.field(np.r_[np.zeros(15), np.full(15, 100)]).view(
+        np.float32
+    )
     moves = []
     for _ in range(600):
         moves.append(np.mean((controller.command() - commands[-1])[15:]))
@@ -249,13 +251,13 @@ def test_a_given_dither_rises_only_while_lost_pixels_are_sought(aim, rises):
     controller, jacobian, modes = make(1, method="joint", aim=aim, dither=0.1)
 
     def dither():
-        steps = [controller._next_command() - controller._undithered() for _ in range(300)]
+        steps = [controller._loop.next_command() - controller._loop.undithered() for _ in range(300)]
         return np.mean(np.abs(steps @ jacobian.T) ** 2)
 
     hold(controller, jacobian, modes, range(300))
     calm = dither()
-    controller._filter.watch.brightness[:5] = 10
-    controller._filter._recover(np.arange(5))
+    controller._loop.filter.watch.brightness[:5] = 10
+    controller._loop.filter._recover(np.arange(5))
     assert calm < 0.11 and (dither() > 0.3 if rises else dither() < 0.11)
     hold(controller, jacobian, modes, range(300, 360))
     assert dither() == pytest.approx(calm, rel=0.2)
@@ -285,13 +287,13 @@ def test_phases_are_not_overshot_where_all_wavelengths_have_one_field():
         jacobian, 0.2, covariance, 0.1 * np.eye(2), 0.5, 0, method="joint", wavelengths=np.linspace(1, 1.1, 5)
     )
     hold(controller, jacobian * np.exp(1j * phases), modes, range(400))
-    assert np.var(controller._phases.phases - phases) < np.var(phases) / 4
+    assert np.var(controller._loop.phases.phases - phases) < np.var(phases) / 4
 
 
 def test_no_phases_are_learned_on_linear_optics(small_scenario):
     keys = {"control.controller": "joint", "observation.optics": "linear", "observation.frames": 1000}
     simulation = Simulation(changed(load_scenario(small_scenario), keys))
-    assert len(list(simulation.batches())) == 10 and not simulation.controller._phases.phases.any()
+    assert len(list(simulation.batches())) == 10 and not simulation.controller._loop.phases.phases.any()
 
 
 @pytest.mark.parametrize("overall, scatter", [(1, 0), (1.2, 0), (1, 0.15)])
@@ -299,5 +301,5 @@ def test_a_bands_control_goes_less_deep_only_if_the_gains_scatter(overall, scatt
     controller, jacobian, modes = make(method="joint", dither=0.5)
     gains = overall * (1 + scatter * np.resize([1, -1], 30))
     hold(controller, jacobian * gains, modes, range(300))
-    assert controller._scatter.variance**0.5 == pytest.approx(scatter, rel=0.3)
-    assert (controller._depth > 1e-6) == bool(scatter)
+    assert controller._loop.scatter.variance**0.5 == pytest.approx(scatter, rel=0.3)
+    assert (controller._loop.depth > 1e-6) == bool(scatter)

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from estimator_tf.candidate import Candidate
 from estimator_tf.products.detection.background import PENALTY, level_only
+from estimator_tf.products.detection.defects import SHARPER
 from estimator_tf.products.detection.images import Images
 from estimator_tf.products.detection.listing import CANDIDATE_SNR, DETECTION_SNR, Listed, list_sources
 from estimator_tf.products.detection.noise import Noise
@@ -20,10 +21,13 @@ from estimator_tf.products.detection.sources import Sources, fit_sources
 from estimator_tf.products.detection.template import Template, make_template
 from estimator_tf.products.detection.tracks import Track, at_rest
 from estimator_tf.record import Record
+from hcil_sim.core.significance import threshold
 from hcil_sim.core.sky import Sky
 
 _SHOWS_WIDTH = 10.0
 """A fainter source does not tell its width to a tenth."""
+_GUESSED_WIDTH = threshold(0.01) ** 2
+"""In χ², for a width in place of one that was only a guess. A wrong change costs little."""
 _SAME_WIDTH = 0.05
 """A source whose width is off by less is not worth a warning."""
 
@@ -64,11 +68,15 @@ def detect(result: Record, fwhm: float | None = None) -> Detection:
     """Search a result that has a mask."""
     measured = result.sigma is not None
     followed = _followed(result)
-    search = _settled(Search(Images.of(result), make_template(result.sky, fwhm), followed=followed))
-    fitted = _as_wide_as_the_brightest(search, result.sky.psf is None and fwhm is None)
+    guessed = result.sky.psf is None and fwhm is None
+    as_points = _points_first(Search(Images.of(result), make_template(result.sky, fwhm), followed=followed))
+    search = _settled(as_points)
+    # A source that is wider than the template may have become a ring.
+    fitted = _as_wide_as_the_brightest(search if search.sources.tracks else as_points.search, guessed)
     if fitted is not None:
-        rival = _settled(Search(search.images.without_starlight(), fitted, search.defects, followed=followed))
-        if rival.cost + PENALTY < search.cost:
+        start = Search(search.images.without_starlight(), fitted, search.defects, followed=followed)
+        rival = _settled(_points_first(start))
+        if _is_likelier(rival, search, _GUESSED_WIDTH if guessed else PENALTY):
             search = rival
     for _ in range(0 if search.images.exact else 2):
         search.rescale(measured)
@@ -128,14 +136,34 @@ def _origin_of_errors(search: Search, measured: bool) -> str:
     return "the estimate's σ"
 
 
-def _settled(search: Search) -> Search:
-    """A bright planet passes for clouds and a ring for planets, so either gets its turn to go first."""
+class _Start(NamedTuple):
+    search: Search
+    took_some: bool
+    """Whether it had sources before any extended light."""
+
+
+def _points_first(search: Search) -> _Start:
     search.extract(FIRM_SNR, SOURCES_AT_ONCE)
     took_some = bool(search.sources.tracks)
     search.refine()
+    return _Start(search, took_some)
+
+
+def _settled(start: _Start) -> Search:
+    """A bright planet passes for clouds, a ring for planets and starlight for a disk. So each gets to go first."""
+    search, took_some = start
     if took_some and (search.background.parts or search.may_hide_a_ring()):
-        search = min(search, search.with_background_first(), key=lambda model: model.cost)
-    return search.with_more_sources()
+        other = search.with_background_first()
+        search = other if _is_likelier(other, search) else search
+    return search.with_starlight_first().with_more_sources()
+
+
+def _is_likelier(model: Search, other: Search, penalty: float = 0.0) -> bool:
+    """A tie goes to points, which the vetting can still doubt. A planet that has become a ring is lost."""
+    more_points = np.sign(len(model.sources.tracks) - len(other.sources.tracks))
+    fewer_parts = np.sign(len(other.background.parts) - len(model.background.parts))
+    favour = SHARPER * more_points if more_points == fewer_parts else 0
+    return bool(model.cost + penalty - favour < other.cost)
 
 
 def _as_wide_as_the_brightest(search: Search, guessed: bool) -> Template | None:

@@ -27,6 +27,8 @@ _MOST_DEFECTS = 0.05
 _TRUSTED_SCATTER = 1.25
 _REFINEMENTS = 6
 SOURCES_AT_ONCE = 3
+_BLENDED = 1.5
+"""Of the PSF's width. One source that moves cannot stand in for two that lie further apart."""
 _RING_SHARE = 0.6
 """Of the sources' χ². The scan's coarse rings reach more of a true ring's, and less of a true point's."""
 
@@ -207,6 +209,24 @@ class Search:
         snr = self.sources.snr / self.scale
         if len(snr) and snr.min() < least:
             self.keep(least, self._others(int(snr.argmin())))
+        else:
+            self._join_nearest(least)
+
+    def _join_nearest(self, least: float) -> None:
+        """Each half of a source that was split has a high S/N, so a close pair must beat one source between."""
+        tracks = self.sources.tracks
+        places = self.sources.places
+        if len(tracks) < 2:
+            return
+        apart = np.abs(places - places[:, None]) + np.diag(np.full(len(places), np.inf))
+        pair = list(np.unravel_index(apart.argmin(), apart.shape))
+        if apart.min() > _BLENDED * self.template.width or not all(tracks[index].at_rest for index in pair):
+            return
+        between = at_rest(np.average(places[pair], weights=np.abs(self.sources.fluxes[pair])))
+        joined = [*(track for index, track in enumerate(tracks) if index not in pair), between]
+        misfit = fit_sources(self.images, self.template, self.background, joined).misfit
+        if misfit - self.sources.misfit < (least * self.scale) ** 2:
+            self.keep(least, joined)
 
     def _others(self, index: int) -> tuple[Track, ...]:
         tracks = self.sources.tracks
@@ -357,6 +377,26 @@ class Search:
             return self
         other.refine()
         return other
+
+    def with_starlight_first(self) -> "Search":
+        """Extended light that went first may have taken the instrument's own. So that gets its turn without it.
+
+        The extended light stays only if it is still clearly needed.
+        """
+        if not (self.background.parts and self.images.exact):
+            return self
+        other = copy(self)
+        level = tuple(part for part in self.background.on_sky if not part.name)
+        other.start(self.background.with_sky(level), self.sources.tracks)
+        if not other.sources.tracks:
+            other.extract(FIRM_SNR, 1)
+        other.learn_starlight()
+        other.keep(FIRM_SNR)
+        if other.cost > self.cost + PENALTY:
+            return self
+        other.refine()
+        margin = SHARPER if not other.background.parts else 0
+        return other if other.cost < self.cost + margin else self
 
     def with_more_sources(self) -> "Search":
         """Extended light bends to take in a point that was not yet fitted. So points get their turn before it.
