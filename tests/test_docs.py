@@ -12,16 +12,30 @@ from scipy.io import savemat
 import estimator_tf
 from estimator_tf.low_rank.inference import run
 from estimator_tf.low_rank.terms import term
-from hcil_sim import MaintenanceController
-from synthetic import DARK, MASK, PIXELS, PLANET_AT, as_matlab_walks, hcil_estimate, images, observe, read
+from synthetic import (
+    DARK,
+    MASK,
+    PIXELS,
+    PLANET_AT,
+    as_matlab_walks,
+    hcil_estimate,
+    hcil_sim,
+    images,
+    observe,
+    read,
+)
 
 DOCS = Path(__file__).parents[1] / "docs"
-PAGE = (DOCS / "own-data.md").read_text(encoding="utf-8")
-FOREIGN, BENCH, BENCH_IMPORT = re.findall(r"```\w+\n(.*?)```", PAGE, re.DOTALL)
+
+
+def blocks(page, language=r"\w+"):
+    return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
 def run_commands(text):
-    return "".join(hcil_estimate(*shlex.split(line)[1:]) for line in text.replace("\\\n", "").splitlines())
+    programs = {"hcil-estimate": hcil_estimate, "hcil-sim": hcil_sim}
+    lines = map(shlex.split, text.replace("\\\n", "").splitlines())
+    return "".join(programs[program](*words) for program, *words in lines)
 
 
 def test_foreign_arrays_to_fits(tmp_path, monkeypatch):
@@ -36,7 +50,7 @@ def test_foreign_arrays_to_fits(tmp_path, monkeypatch):
         maps = images(commands, active.T).T + 10 * mirror
         workspace |= {f"V{mirror}": maps, f"V{mirror}_0": np.full((6, 6), 10 * mirror), f"G{mirror}": jacobian}
     savemat("bench.mat", workspace)
-    assert "Warning" not in run_commands(FOREIGN)
+    assert "Warning" not in run_commands(blocks("own-data.md")[0])
     assert np.unravel_index(np.nanargmax(fits.getdata("result.fits", "SNR")), MASK.shape) == PLANET_AT
 
 
@@ -61,10 +75,26 @@ def test_driving_a_bench(tmp_path, monkeypatch):
     def expose(command):
         return generator.poisson(np.abs(0.5 + jacobian @ command) ** 2 + 0.3) + generator.normal(0, 0.2, PIXELS)
 
-    exec(BENCH, {"jacobian": jacobian, "expose": expose})
-    assert "Warning" not in run_commands(BENCH_IMPORT)
-    assert read("history.h5")["counts"].shape == (2000, PIXELS)
-    assert np.median(np.abs(MaintenanceController.load("controller.h5").field - 0.5)) < 0.3
+    names = {"jacobian": jacobian, "expose": expose, "mask": MASK}
+    program, watch = blocks("bench.md")
+    exec(program, names)
+    said = run_commands(watch.replace("--idle 5", "--idle 0"))
+    assert "Frames 0 to 1999" in said and "Warning" not in said and Path("night-watch.png").exists()
+    assert read("night.h5")["counts"].shape == (2000, PIXELS)
+    assert np.median(np.abs(names["controller"].field - 0.5)) < 0.3
+
+
+def test_an_hcipy_coronagraph_is_dug_held_and_fitted(tmp_path, monkeypatch):
+    pytest.importorskip("hcipy")
+    monkeypatch.chdir(tmp_path)
+    model, commands = blocks("own-coronagraph.md")
+    Path("lyot.py").write_text(model, encoding="utf-8")
+    said = run_commands(commands)
+    assert len(model.splitlines()) < 60 and "contrast 1e-08" in said and "Warning" not in said
+    assert read("history.h5")["truth/mean_speckle_intensity"][-100:].mean() < 1.2
+    best = estimator_tf.load("result.h5").candidates()[0]
+    assert (best.x, best.y) == pytest.approx((5, 1.5), abs=0.25)
+    assert best.flux == pytest.approx(0.2, abs=3 * best.flux_error) and best.snr > 8
 
 
 def test_the_term_of_the_architecture_page_joins_the_fit(monkeypatch):
@@ -76,12 +106,10 @@ def test_the_term_of_the_architecture_page_joins_the_fit(monkeypatch):
     assert 0.01 < estimator_tf.fit(data).attributes["ageing"] < 0.05
 
 
-def test_planning(tmp_path, monkeypatch):
+def test_planning(tmp_path, monkeypatch, small_scenario):
     monkeypatch.chdir(tmp_path)
     jacobian = np.exp(2j * np.pi * np.outer(np.arange(8, 20, 0.25), np.arange(64) / 64)) / 8
     names = {"jacobian": jacobian, "modes": 0.05 * jacobian[:, :3], "field": 0.05}
-    exec(
-        re.findall(r"```python\n(.*?)```", (DOCS / "planning.md").read_text(encoding="utf-8"), re.DOTALL)[0],
-        names,
-    )
+    exec("\n".join(blocks("planning.md", "python")), names | {"scenario": small_scenario}, names)
+    assert 0 < names["best"].hours_to(5) < names["in_hours"].hours_to(5) < 1e4
     assert 0 < names["expected"].error < names["rolled"].error < 0.1 and Path("plans.png").exists()

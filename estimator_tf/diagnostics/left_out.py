@@ -24,6 +24,7 @@ def left_out(outcome: Outcome, mask: np.ndarray | None, explained: bool) -> Iter
     """
 
     dropped = name_frames(outcome.dropped, outcome.first_frame)
+    dimmed = name_frames(outcome.low_samples > 0, outcome.first_frame)
 
     def then(advice: str) -> str:
         return _FOLLOWS + advice if explained else advice[0].upper() + advice[1:]
@@ -51,7 +52,7 @@ def left_out(outcome: Outcome, mask: np.ndarray | None, explained: bool) -> Iter
         log.info(f"Left out {low} sample(s) far below the model.")
     elif low:
         yield (
-            f"Left out {low} samples far below the model, in {name_frames(outcome.low_samples > 0, outcome.first_frame)}. "
+            f"Left out {low} samples far below the model, in {dimmed}. "
             + then("look for the rows after a cosmic ray, and flag them with --quality.")
         )
 

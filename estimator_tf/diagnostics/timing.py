@@ -32,7 +32,8 @@ def bad_stretches(excerpt: Excerpt, whole: DitherFit) -> Iterator[tuple[str, np.
         return
     if (blank := _blank_frames(excerpt, gain * _least_dither(excerpt, whole))).any():
         yield (
-            f"There is no starlight in {name_frames(blank, offset)}: a closed shutter, or a lost star.{_LEFT_OUT}",
+            f"There is no starlight in {name_frames(blank, offset)}: a closed shutter, or a lost "
+            f"star.{_LEFT_OUT}",
             blank,
         )
     kept = ~blank[: len(pull) * WINDOW].reshape(-1, WINDOW).any(axis=1)

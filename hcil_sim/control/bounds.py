@@ -78,7 +78,7 @@ class Bounds:
 
     def note(self, command: np.ndarray, field: np.ndarray, frame: Frame, model: ModalJacobian) -> None:
         if frame.light is not None:
-            # Light that the mirrors' own step may have made counts only slowly, or a dither would license itself.
+            # Light that the step may have made counts only slowly, or a dither would license itself.
             not_our_own = frame.light - _STEP_OVER_LIGHT * self._step_intensity(field, model)
             highest = max(self._usual_light * (1 + 1 / _LIGHT_MEMORY), not_our_own)
             self._light = np.array([frame.light, min(frame.light, highest), 1])

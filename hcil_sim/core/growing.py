@@ -67,7 +67,7 @@ class GrowingFile:
         write_rest: Callable[[OutputFile], None],
         rows: Mapping[str, np.ndarray],
     ) -> None:
-        """Write the file beside `path`, with all else that it holds and more `rows`. `publish` puts it there."""
+        """Write the file beside `path`, with the rest of it and more `rows`. `publish` puts it there."""
         self._path = path
         self._temporary = temporary_beside(path)
         self._syncer = ThreadPoolExecutor(1)

@@ -15,7 +15,7 @@ from hcil_sim.optics.model_file import HIDDEN, ModelFields, ModelFile
 
 USUAL_STEP_NM = 0.1
 """A file's drift modes are steps per frame. Each counts as this much wavefront, a scenario's default step."""
-_GEOMETRY = ("mask", "psf", "star_center", "pixels_per_lambda_over_d")
+GEOMETRY = ("mask", "psf", "star_center", "pixels_per_lambda_over_d")
 _OFF_CENTRE = 0.25
 """Pixels. A fit takes a peak that is nearer than this to the middle pixel for the optics' own asymmetry."""
 
@@ -29,7 +29,7 @@ class LinearModel(OpticalModel):
         if not self.fields.field.ndim:
             raise InputError(f"{path}: 'field' is one number, which serves only a forecast. Give each pixel's.")
         bands, pixels, actuators = self.fields.jacobian.shape
-        mask, psf, star_center, sampling = (file.required(name) for name in _GEOMETRY)
+        mask, psf, star_center, sampling = (file.required(name) for name in GEOMETRY)
         optional = {
             name: file.optional(name) for name in ("actuator_mask", "photons_per_contrast", "plate_scale")
         }

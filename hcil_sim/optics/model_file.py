@@ -1,4 +1,4 @@
-"""The arrays of a linear model, from any file that holds them by name, or from a folder with a file for each."""
+"""The arrays of a linear model, from a file that names them, or from a folder with a file for each."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -61,7 +61,7 @@ class ModelFile:
                 raise self._fault("wavelengths", wavelengths, f"the {bands} of 'jacobian'")
             wavelengths = None
         found = ModelFields(jacobian, modes.reshape(bands, pixels, -1).astype(complex, "C"), field, wavelengths)
-        for name, values in zip(found._fields[:3], found):
+        for name, values in (("jacobian", jacobian), ("drift_modes", modes), ("field", field)):
             if not np.isfinite(values).all():
                 raise InputError(f"{self._path}: '{name}' is not finite. Replace its NaN and infinite values.")
         return found

@@ -113,9 +113,9 @@ class CheckedModel(OpticalModel):
         y, x = np.subtract(peak, self.star_center) / self.pixels_per_lambda_over_d
         if abs(complex(x, y) - place) > _MISPLACED:
             raise InputError(
-                f"The model {self.title}: image() of a source at x = {place.real:.2f}, y = {place.imag:.2f} λ/D "
-                f"peaks at {x:.2f}, {y:.2f}. x goes with the columns and y with the rows. Check their signs, "
-                "star_center and pixels_per_lambda_over_d."
+                f"The model {self.title}: image() of a source at x = {place.real:.2f}, y = {place.imag:.2f} "
+                f"λ/D peaks at {x:.2f}, {y:.2f}. x goes with the columns and y with the rows. Check their "
+                "signs, star_center and pixels_per_lambda_over_d."
             )
 
     def _in_the_hole(self, values: np.ndarray, method: str, tail: tuple[int, ...]) -> np.ndarray:

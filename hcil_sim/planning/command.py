@@ -12,7 +12,7 @@ from hcil_sim.core.console import force_option
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.output import replacing, require_writable
 from hcil_sim.core.starlight_model import IMAGES
-from hcil_sim.optics.linear import USUAL_STEP_NM
+from hcil_sim.optics.linear import GEOMETRY, USUAL_STEP_NM
 from hcil_sim.optics.model_file import HIDDEN, ModelFields, ModelFile
 from hcil_sim.planning import words
 from hcil_sim.planning.forecasts import Forecast, forecast
@@ -26,7 +26,7 @@ from hcil_sim.simulation.dark_hole import prepare_dark_hole
 from hcil_sim.simulation.drift import step_fields
 from hcil_sim.simulation.drift_table import tabled_drift
 from hcil_sim.simulation.models import model_file, open_model
-from hcil_sim.simulation.scenario import Scenario
+from hcil_sim.simulation.scenario import Drift, Scenario
 from hcil_sim.simulation.scenario_file import parse_assignments, scenario_of
 from hcil_sim.simulation.starlight import Starlight
 
@@ -57,8 +57,8 @@ _OF_A_TARGET = ("magnitude", "flux_ratio", "separation", "diameter", "throughput
 @click.option(
     "--model",
     metavar="FILE|MODULE:FACTORY",
-    help="Your own coronagraph, as for `run`. For --plan a file needs only jacobian, drift_modes, field and, in "
-    "a band, wavelengths.",
+    help="Your own coronagraph, as for `run`. For --plan a file needs only jacobian, drift_modes, field and, "
+    "in a band, wavelengths.",
 )
 @click.option("--flux", type=float, help="The planet's peak photons per frame.  [default: scene.planet_peak]")
 @click.option("--snr", type=float, default=5.0, show_default=True, help="The S/N that it is to reach.")
@@ -214,6 +214,8 @@ def _by_plan(
         for name in (IMAGES, HIDDEN[0])
         if path and ModelFile(path).optional(name) is not None
     ]
+    if path and not _can_be_simulated(path) and scenario.drift != Drift():
+        unused.append("the scenario's drift, for which the file's stands")
     yield from words.of_what_is_left_out([*left_out(scenario, BY_A_PLAN), *unused])
     if output:
         _save(expected[0].plot(*expected[1:], names=names), output)
@@ -224,13 +226,19 @@ def _save(figure: Any, output: Path) -> None:
         figure.savefig(temporary, format=output.suffix[1:].lower())
 
 
+def _can_be_simulated(path: Path) -> bool:
+    """Then the scenario's drift moves its modes, as in `run`. Otherwise they are the drift as they stand."""
+    return all(ModelFile(path).optional(name) is not None for name in GEOMETRY)
+
+
 def scenario_forecast(scenario: Scenario, plan: Plan, model: str | None = None) -> Forecast:
     path = model_file(model)
     if path:
         arrays = ModelFile(path).fields()
-        tabled = tabled_drift(scenario.drift, scenario.observation.frames, arrays.drift_modes.shape[-1])
-        modes = step_fields(scenario.drift, tabled, arrays.drift_modes / USUAL_STEP_NM, arrays.jacobian)
-        arrays = arrays._replace(drift_modes=modes)
+        if _can_be_simulated(path):
+            tabled = tabled_drift(scenario.drift, scenario.observation.frames, arrays.drift_modes.shape[-1])
+            modes = step_fields(scenario.drift, tabled, arrays.drift_modes / USUAL_STEP_NM, arrays.jacobian)
+            arrays = arrays._replace(drift_modes=modes)
     else:
         star = Starlight(scenario, prepare_dark_hole(scenario.instrument, open_model(model, scenario)))
         arrays = ModelFields(star.jacobian, star.drift_modes(), star.dug_field, star.model.wavelengths)

@@ -144,7 +144,7 @@ class HoursForecast:
         return sorted(forecasts, key=lambda each: each.error)
 
     def _with_own_light(self, variances: np.ndarray, ring: Ring, flux: float, length: float) -> float:
-        """The mean variance for a planet of that flux. All else counts as the even light that would do as much."""
+        """The mean variance for a planet of that flux. All else counts as even light that does as much."""
         strategy = self._strategy
         exposure = length * strategy.target_exposure
         background = exposure * variances * np.sum(ring.images**2, axis=1)

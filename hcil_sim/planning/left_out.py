@@ -1,5 +1,6 @@
 """The settings of a scenario that a forecast does not count."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 
 from hcil_sim.simulation.scenario import Scenario
@@ -21,7 +22,7 @@ BY_A_PLAN = {
 """A `Plan` knows only the field, the drift and the background."""
 
 
-def left_out(scenario: Scenario, also: dict[str, tuple[str, ...]]) -> tuple[str, ...]:
+def left_out(scenario: Scenario, also: Mapping[str, tuple[str, ...]]) -> tuple[str, ...]:
     """Those that differ from their defaults, of the ones that are never counted and of some `also`."""
     keys = [*_changed(scenario, _NEVER_COUNTED), *_changed(scenario, also)]
     if also is not BY_AN_OPEN_LOOP:
@@ -29,7 +30,7 @@ def left_out(scenario: Scenario, also: dict[str, tuple[str, ...]]) -> tuple[str,
     return tuple(keys)
 
 
-def _changed(scenario: Scenario, keys: dict[str, tuple[str, ...]]) -> list[str]:
+def _changed(scenario: Scenario, keys: Mapping[str, tuple[str, ...]]) -> list[str]:
     settings = asdict(scenario)
     defaults = asdict(Scenario())
     return [

@@ -1,8 +1,8 @@
 """The variance of a planet's flux when the loop is open, with a dither, with probes, or with neither.
 
 Each view, a roll or the reference star, gives one mean image. A planet's flux in it has photon noise, and the
-starlight that the fit leaves there. That is found by taking the noise-free frames of the plan, and removing from
-them what the fit could know at their S/N. The views are then weighed against each other.
+starlight that the fit leaves there. To find that, the plan's noise-free frames are cleared of all that the fit
+could know at their S/N. The views are then weighed against each other.
 """
 
 from typing import NamedTuple
@@ -120,7 +120,7 @@ def _frame_information(run: Run, light: Light, starlight: np.ndarray) -> np.ndar
 
 
 def _whitened(images: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of (t, N) images: the (k,) singular values under unit noise, the (k, N) unit vectors, and the (N,) scale."""
+    """Of (t, N) images: (k,) singular values under unit noise, (k, N) unit vectors, and the (N,) scale."""
     pixels = np.sqrt(weights.mean(axis=0))
     rows = np.sqrt(np.mean(weights / pixels**2, axis=1))
     table = images * rows[:, None] * pixels

@@ -61,7 +61,7 @@ class Strategy:
 
     @property
     def relative_time(self) -> float:
-        """The telescope time that this error costs, over that of a perfect coronagraph on the target's frames."""
+        """The telescope time that this error costs, over a perfect coronagraph's on the target's frames."""
         light = self.setting.light
         noise = light.excess_noise * (light.dark + light.sky) + light.read_variance
         frames = self.setting.conditions.exposure[~self.setting.conditions.reference].sum()

@@ -64,7 +64,7 @@ def of_hours(expected: HoursForecast, target: Target, snr: float) -> Iterator[st
         f"  A planet of {target.flux_ratio:g} at {target.separation:g} arcseconds reaches S/N {snr:g} in "
         f"{_hours(expected.hours_to(snr))} hours."
     )
-    yield f"  After the scenario's {expected.planned_hours:.3g} hours a flux ratio's error is {expected.error:.2g}."
+    yield f"  After the scenario's {expected.planned_hours:.3g} hours the error is {expected.error:.2g}."
     yield f"  The post-processing factor is then {expected.post_processing_factor:.3g}."
 
 
@@ -83,9 +83,10 @@ def of_a_comparison(strategies: Sequence[Strategy], hours: Sequence[float] = ())
     order = np.argsort([strategy.error for strategy in strategies])
     for index in order:
         each = strategies[index]
-        row = f"{named(each.way, each.rolls):<54} {each.dither:>8.2g} {each.error:>9.2g} {each.relative_time:>8.3g}"
+        row = f"{named(each.way, each.rolls):<54} {each.dither:>8.2g}"
+        row += f" {each.error:>9.2g} {each.relative_time:>8.3g}"
         yield row + (f" {_hours(hours[index]):>11}" if hours else "")
-    yield "The dither and the error are in photons. The time is over a perfect coronagraph's, for the same error."
+    yield "The dither and the error are in photons. The time is over a perfect coronagraph's."
     best, *others = (strategies[index] for index in order)
     yield f"The best is {named(best.way, best.rolls)}."
     close = [named(each.way, each.rolls) for each in others if each.error < _TOO_CLOSE * best.error]

@@ -1,7 +1,7 @@
 """Another simulator's Lyot coronagraph, as a model file. Usage: lyot_model SOURCE.npz MODEL.npz
 
-The source holds `jacobian`, drift `modes`, initial `field`, `planet` and `mask`, in one wavelength or at several
-`wavelengths`. The scales are those of the history that comes with it.
+The source holds `jacobian`, drift `modes`, initial `field`, `planet` and `mask`, in one wavelength or at
+several `wavelengths`. The scales are those of the history that comes with it.
 """
 
 import sys

@@ -2,9 +2,9 @@
 
 Usage: roman_model SOURCE TARGET
 
-SOURCE holds an outside linear model, `broadband.npz`, and the mission's schedule, drift and jitter by the minute,
-`os11.npz`. TARGET gets a model file that declares its starlight and one that does not, and a scenario without a
-planet for each of the `RUNS`. The loop is open.
+SOURCE holds an outside linear model, `broadband.npz`, and the mission's schedule, drift and jitter by the
+minute, `os11.npz`. TARGET gets a model file that declares its starlight and one that does not, and a scenario
+without a planet for each of the `RUNS` and `PLANS`. The loop is open.
 """
 
 import sys

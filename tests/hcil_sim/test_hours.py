@@ -50,7 +50,7 @@ DARK = {"drift.zernike_step_nm": 0, "control.controller": "joint", "scene.dark_c
     [(2e-11, 5, {}), (1e-9, 7, {"detector.read_noise": 1.0}), (2e-11, 4, {"detector.excess_noise": 2.0})],
 )
 def test_without_starlight_the_hours_are_the_textbooks(model, flux_ratio, magnitude, detector):
-    """t = S/N² (P + n B) / P², for a planet's rate P, a pixel's B, and the n pixels of the noise-equivalent area."""
+    """t = S/N² (P + n B) / P², for a planet's rate P, a pixel's B, and n noise-equivalent pixels."""
     planet = flux_ratio * electrons_per_second(magnitude)
     zodi = electrons_per_second(22) * (LAMBDA_OVER_D / SAMPLING) ** 2
     excess = detector.get("detector.excess_noise", 1)

@@ -81,7 +81,7 @@ class Memory:
 
 
 def _with_drift_followed(problem: Problem, state: State) -> State:
-    """The new frames' drift is a guess, whose error would otherwise pass for light in the pixels' first step."""
+    """The new frames' drift is a guess, whose error would pass for light in the pixels' first step."""
     at = problem.passes.measure(state, moving=True)
     if not at.finite:
         return state

@@ -156,7 +156,7 @@ def _off_centre(projection: Projection, background: Background, values: np.ndarr
 def fit_disk(
     projection: Projection, background: Background, values: np.ndarray, disk: Disk, to_beat: float = 0
 ) -> DiskFit | None:
-    """With the flux solved at each step; None if that is not positive. It stops early if it is far from a gain."""
+    """With the flux solved at each step; None if that is not positive. It stops early if it is hopeless."""
     weighted = background.weigh(values)
     means, sizes = disk.prior(projection)
 

@@ -33,7 +33,7 @@ _WING_SNR = 3.0
 _BEYOND_A_POINT = 0.25
 """Of a disk's χ². A PSF that is wrong by half, in the r.m.s., leaves as much."""
 _FLUX_RANGE = 10.0
-"""The prior of a disk's flux over what was fitted, and the widest of any other light's over all that is there."""
+"""The prior of a disk's flux over what was fitted, and the widest of other light's over all there is."""
 
 
 class _Choice(NamedTuple):
@@ -48,7 +48,7 @@ class Chooser:
     def __init__(
         self, images: Images, level: Background, sources: Sources, scale: float, last: DiskFit | None = None
     ) -> None:
-        """The errors are `scale` times the stated. The sources' fluxes are free, since they may be parts of it."""
+        """The errors are `scale` times the stated. The sources' fluxes are free: they may be parts of it."""
         self.disk_fit = last
         """The last that was tried, whether or not it was chosen."""
         self._images = images

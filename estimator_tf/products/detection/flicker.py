@@ -21,7 +21,7 @@ def cosines(epochs: int) -> np.ndarray:
 
 
 def flicker(visit: Visit, template: Template, place: complex, sources: np.ndarray) -> np.ndarray:
-    """(E − 1,) the variance along each cosine over the stated one, at that separation; 1 unless clearly more."""
+    """(E − 1,) the variance along each cosine over the stated one, at that separation; 1 unless clear."""
     timing = visit.timing
     assert timing is not None
     changes = cosines(timing.epochs.bins) @ timing.epochs.members

@@ -150,7 +150,7 @@ def _points_first(search: Search) -> _Start:
 
 
 def _settled(start: _Start) -> Search:
-    """A bright planet passes for clouds, a ring for planets and starlight for a disk. So each gets to go first."""
+    """A bright planet passes for clouds, a ring for planets and starlight for a disk. Each gets to go first."""
     search, took_some = start
     if took_some and (search.background.parts or search.may_hide_a_ring()):
         other = search.with_background_first()

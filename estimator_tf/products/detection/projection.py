@@ -129,7 +129,7 @@ class Projection:
 
     @cached_property
     def beyond(self) -> np.ndarray:
-        """(M,) bool: the places whose light reaches the dark hole from outside, but for those behind the mask."""
+        """(M,) bool: the places whose light reaches the dark hole from outside, and not behind the mask."""
         return np.asarray(~self.seen & (np.abs(self.places) > self.inner) & (self.power > 0))
 
     def likeliest_beyond(self, weighted: np.ndarray) -> tuple[complex, float]:

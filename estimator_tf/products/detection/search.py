@@ -187,7 +187,7 @@ class Search:
         return complex(grid[peaks.argmax()]) if peaks.max() >= least else None
 
     def _peak_beyond(self) -> tuple[complex, float]:
-        """The likeliest source outside the dark hole, and its S/N; 0 unless significant, and clear of others."""
+        """The likeliest source outside the dark hole, and its S/N; 0 unless significant and clear of others."""
         if self.template.guessed or not self.images.exact:
             return 0j, 0.0
         projection = self.scan.projection

@@ -122,7 +122,7 @@ class _Fluxes(NamedTuple):
 
 
 class _Newton(NamedTuple):
-    """About some fluxes. Its rows are those, and then the column and the row of each of the tracks' unknowns."""
+    """About some fluxes. Its rows are those, then the column and the row of each of the tracks' unknowns."""
 
     slopes: np.ndarray
     information: np.ndarray

@@ -60,6 +60,6 @@ def outlook(findings: Findings, pace: Pace, snr: float, flux: float | None) -> I
             yield f"{name.replace(', if it is real,', '')} has reached S/N {snr:g}."
     if not reached:
         yield f"Halving that limit takes {pace.to_gain(2)}."
-    budget = error_budget(findings.detection.scene)
+    budget = error_budget(findings.detection.scene) or {}
     if budget.get("instrument", 0) > 0.5:
-        yield "Most of the error is the instrument's, which more frames hardly lower. So those times are too short."
+        yield "Most of the error is the instrument's, which more frames hardly lower. Expect it to take longer."

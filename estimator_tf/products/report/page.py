@@ -57,8 +57,9 @@ def make_report(results: Sequence[Record], history: Path | None, fwhm: float | N
 
 
 def report_of(
-    results: Sequence[Record], searches: list[Findings | None], context: _Context = _Context()
+    results: Sequence[Record], searches: list[Findings | None], context: _Context | None = None
 ) -> Report:
+    context = context or _Context()
     text = "\n\n".join(describe(*pair, context.truth) for pair in zip(results, searches))
     warnings = list(dict.fromkeys(said for pair in zip(results, searches) for said in all_warnings(*pair)))
     lines = [*text.splitlines(), *(f"Warning: {warning}" for warning in warnings)]

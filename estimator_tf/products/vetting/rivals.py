@@ -84,7 +84,7 @@ def undecided(sigma: float, advice: str) -> Verdict:
 
 
 def fixed_on_camera(subject: Subject) -> np.ndarray:
-    """Light that stays where one of the target's views has the source, or between them. The reference lacks it."""
+    """Light that stays where a view of the target has the source, or between them. The reference lacks it."""
     images = subject.scene.images
     track = subject.track
     centers = [
@@ -117,7 +117,7 @@ def on_reference_too(subject: Subject) -> np.ndarray:
 
 
 def extended_sources(subject: Subject) -> np.ndarray:
-    """A round blob, streaks in several directions, smooth disks, and the likeliest rings that pass through it."""
+    """A round blob, streaks in several directions, smooth disks, and the likeliest rings through it."""
     scene = subject.scene
     projection = scene.scan.projection
     scores = scene.scan.scores(subject.weighted)

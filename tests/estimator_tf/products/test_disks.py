@@ -106,3 +106,22 @@ def test_rolls_erase_round_light_only_where_starlight_is_free():
     assert round_light_is_erased(free._detection.scene) and not round_light_is_erased(plain._detection.scene)
     assert np.median(free.radial_profile().error) > 30 * np.median(plain.radial_profile().error)
     assert not round_light_is_erased(observed([0], starlight=0.1 * speckles(0))._detection.scene)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_starlight_that_the_fit_may_have_left_is_no_disk(seed):
+    pattern = 0.05 * np.exp(-(((abs(PLACES) - 5) / 0.8) ** 2))
+    result = observed([0], starlight=0.8 * pattern, seed=seed, declared=pattern)
+    known = result.views.starlight._replace(declared=np.zeros(1, bool))
+    result = replace(result, views=result.views._replace(starlight=known))
+    assert result._detection.extended == () and trusted(result) == [pytest.approx(PLANET[0], abs=0.2)]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_planet_that_is_wider_than_a_guessed_psf_is_one_source_and_no_ring(seed):
+    wide = observed([0], seed=seed, planet=(0, 0), sky=lambda places: 0.25 * airy((places - PLANET[0]) / 1.4))
+    result = replace(wide, sky=replace(wide.sky, psf=None))
+    assert (
+        trusted(result) == [pytest.approx(PLANET[0], abs=0.2)]
+        and result._detection.scene.background.disk is None
+    )

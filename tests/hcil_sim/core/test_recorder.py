@@ -266,7 +266,8 @@ with h5py.File(sys.argv[1], "w", libver="latest") as file:
     file.attrs.update(format="hcil-history", format_version=3)
     file.update(jacobian=np.ones((150, 140), complex), dark_current=0.2)
     index = np.arange(9)[:, None]
-    tables = {"counts": index[:8] + np.arange(150), "commands": -index[:7] - np.arange(140) / 256, "time": index[:, 0]}
+    tables = {"counts": index[:8] + np.arange(150), "commands": -index[:7] - np.arange(140) / 256}
+    tables["time"] = index[:, 0]
     for name, rows in tables.items():
         file.create_dataset(name, (0, *rows.shape[1:]), float, maxshape=(None, *rows.shape[1:]))
     file.swmr_mode = True
