@@ -192,7 +192,7 @@ def test_a_source_that_a_chromatic_speckle_could_make_is_doubted(snr, warned):
 )
 def test_the_camera_is_blamed_only_for_lone_pixels_that_nothing_else_explains(pixels, explained, words):
     weights, none = np.where(np.isin(np.arange(400), pixels), 0.1, 1), np.zeros(9, int)
-    outcome = SimpleNamespace(weights=weights, dropped=none > 0, low_samples=none)
+    outcome = SimpleNamespace(weights=weights, dropped=none > 0, low_samples=none, first_frame=0)
     (said,) = left_out(outcome, np.ones((20, 20), bool), explained)
     assert words in said
 
