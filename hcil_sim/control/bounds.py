@@ -25,8 +25,10 @@ class Bounds:
         self._settings = settings
         self._lower = np.where(settings.dead_actuators, 0, settings.lower_limit)
         self._upper = np.where(settings.dead_actuators, 0, settings.upper_limit)
+        self._limited = bool(np.isfinite([self._lower, self._upper]).any())
         self._last_command = np.zeros(len(self._lower))
         self._last_field: np.ndarray | None = None
+        self._measured: tuple[np.ndarray | None, float] = None, 0.0
         self._light = np.array([settings.initial_light, 0, 0])
         """In the last frame; in the darkest frames of late; and 1 once a frame has been seen."""
 
@@ -47,7 +49,7 @@ class Bounds:
         return float(max(_DITHER_OVER_LIGHT * self._usual_light, self._settings.dither or 0))
 
     def within_limits(self, command: np.ndarray) -> np.ndarray:
-        return np.asarray(np.clip(command, self._lower, self._upper))
+        return np.asarray(np.clip(command, self._lower, self._upper)) if self._limited else command
 
     def step_to(self, wanted: np.ndarray, model: ModalJacobian) -> tuple[np.ndarray, np.ndarray]:
         """The next command and its field. A long step is shortened as a whole: clipping would scatter light."""
@@ -73,8 +75,10 @@ class Bounds:
     def _step_intensity(self, field: np.ndarray, model: ModalJacobian) -> float:
         if self._last_field is None:
             self._last_field = model.field(self._last_command)
-        change = (field - self._last_field).astype(complex)
-        return float(np.vdot(change, change).real / len(self._settings.dark_current))
+        if self._measured[0] is not field:  # It is asked for when the step is chosen, and when it is noted.
+            change = (field - self._last_field).view(np.float32)
+            self._measured = field, float(change @ change) / len(self._settings.dark_current)
+        return self._measured[1]
 
     def note(self, command: np.ndarray, field: np.ndarray, frame: Frame, model: ModalJacobian) -> None:
         if frame.light is not None:

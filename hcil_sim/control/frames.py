@@ -1,5 +1,6 @@
 """The frames that a controller is given, checked before any of them changes its state."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,12 +30,18 @@ def checked_frame(settings: ControllerSettings, counts: Any, exposure: Any, flux
         if not (is_number(value) and value > 0):
             raise InputError(f"{name} is {value!r}. Give one number above 0.")
     shares = None if passband is None else _conditions(settings, 1, passband=passband).passband[0]
-    seen = photons[~np.isnan(photons)]
-    light = None
-    if len(seen):
-        passed = 1 if shares is None else shares.mean()
-        light = max(float(settings.detector.photons(seen).mean() / (exposure * flux * passed)), 0)
+    passed = 1 if shares is None else shares.mean()
+    mean = _mean_photons(settings, photons)
+    light = None if mean is None else max(mean / float(exposure * flux * passed), 0)
     return Frame(photons, float(exposure), float(flux), shares, light)
+
+
+def _mean_photons(settings: ControllerSettings, counts: np.ndarray) -> float | None:
+    total = float(settings.detector.photons(counts).sum())
+    if not math.isnan(total):
+        return total / len(counts)
+    seen = counts[~np.isnan(counts)]
+    return _mean_photons(settings, seen) if len(seen) else None
 
 
 def checked_command(settings: ControllerSettings, command: Any) -> np.ndarray:
@@ -66,7 +73,8 @@ def checked_time(time: Any) -> float | None:
 
 
 def _photons(settings: ControllerSettings, counts: Any, frames: tuple[int, ...]) -> np.ndarray:
-    photons, shape = np.ma.filled(np.asanyarray(counts, float), np.nan), frames + settings.dark_current.shape
+    photons = np.ma.filled(np.asanyarray(counts, float), np.nan)
+    shape = frames + settings.dark_current.shape
     if photons.shape != shape:
         raise InputError(f"counts has shape {photons.shape}. Give {shape}, one per pixel.")
     if np.isinf(photons).any():

@@ -32,7 +32,7 @@ class PixelLoop(Loop):
         self.set_nominal(np.zeros(actuators))
 
     def observe(self, frame: Frame, command_field: np.ndarray) -> None:
-        blind = self.camera.blinded(frame.counts).any()
+        blind = self.camera.can_be_blinded and self.camera.blinded(frame.counts).any()
         control_field = self.model.field(self.undithered()) if blind else None
         self.filter.update(
             frame.counts,

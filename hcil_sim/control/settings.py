@@ -1,7 +1,7 @@
 """The controller's arguments, checked and brought to their full shapes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -60,7 +60,9 @@ class ControllerSettings:
 
     @cached_property
     def detector(self) -> Detector:
-        return check_detector(self.excess_noise, self.counting_reads, self.saturation, self.read_noise)
+        detector = check_detector(self.excess_noise, self.counting_reads, self.saturation, self.read_noise)
+        # One number is quicker to test in every frame.
+        return detector if np.isfinite(self.saturation).any() else replace(detector, saturation=np.inf)
 
     @property
     def prior(self) -> Prior:

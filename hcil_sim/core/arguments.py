@@ -1,5 +1,6 @@
 """Checks of the arguments that the controller and the forecast share."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from hcil_sim.core.errors import InputError
 
 def is_number(value: Any) -> bool:
     """One that is real and finite."""
+    if isinstance(value, float):  # A controller asks in every frame.
+        return math.isfinite(value)
     return not np.ndim(value) and np.asarray(value).dtype.kind in "iuf" and bool(np.isfinite(value))
 
 

@@ -22,7 +22,8 @@ class Detector:
 
     @property
     def saturates(self) -> bool:
-        return bool(np.min(self.saturation) < (self.counting_reads or np.inf))
+        level = self.saturation.min() if isinstance(self.saturation, np.ndarray) else self.saturation
+        return bool(level < (self.counting_reads or np.inf))
 
     @property
     def in_use(self) -> list[str]:

@@ -187,9 +187,9 @@ class PixelFilter:
             # A string of blind samples says only once that the pixel is bright, and never in which phase.
             blind = self.camera.blinded(counts)
             used, self._blind = used & ~(blind & self._blind), blind
-        gain = pull * (used / variance)
-        mean += gain * np.where(used, innovation, 0.0)
-        root = pull * np.sqrt(used / variance)  # Keeps the covariance symmetric to the last bit.
+        weight = used / variance
+        mean += pull * weight * np.where(used, innovation, 0.0)
+        root = pull * np.sqrt(weight)  # Keeps the covariance symmetric to the last bit.
         covariance -= root[:, None] * root
         if self._guard:
             intensity = counts / (exposure * flux * share)

@@ -153,15 +153,11 @@ def _principal_components(
     camera: Camera,
     generator: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The (k, N) patterns that the frames' covariance shows, and what they leave of the (V, N) views' changes.
-
-    Noise turns a singular vector by an angle that depends on its strength, and hides it below an edge [17].
-    """
+    """The (k, N) patterns that the frames' covariance shows, and what they leave of (V, N) changes."""
     means = shares @ images
     strengths, vectors, pixels = _whitened(images - means[run.view], weights)
-    rows = min(run.frames.sum(), _MOST_ROWS)
     columns = camera.smooth_functions
-    overlaps = np.maximum(ratio(strengths**4 - rows * columns, strengths**2 * (strengths**2 + columns)), 0)
+    overlaps = found_shares(strengths, min(run.frames.sum(), _MOST_ROWS), columns)
     noise = generator.standard_normal(vectors.shape) / np.sqrt(columns)
     seen = np.sqrt(overlaps)[:, None] * vectors + np.sqrt(1 - overlaps)[:, None] * noise
 
@@ -169,6 +165,13 @@ def _principal_components(
     rest = changes - (changes @ vectors.T * np.sqrt(overlaps)) @ seen
     sizes = strengths * (overlaps > 0) / np.sqrt(len(images))
     return sizes[:, None] * vectors / pixels, rest / pixels
+
+
+def found_shares(strengths: np.ndarray, rows: float, columns: float) -> np.ndarray:
+    """The squared overlap of each true right singular vector with the one found in a table with unit noise."""
+    return np.asarray(
+        np.maximum(ratio(strengths**4 - rows * columns, strengths**4 + columns * strengths**2), 0)
+    )
 
 
 def _light_of_errors(fields: np.ndarray, errors: np.ndarray) -> np.ndarray:

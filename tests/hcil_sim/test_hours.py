@@ -10,6 +10,7 @@ from slit import SAMPLING, model_arrays
 import estimator_tf
 import hcil_sim
 from hcil_sim import InputError, Target, forecast_hours
+from hcil_sim.planning.open_loop import found_shares
 from synthetic import hcil_sim as command
 from synthetic import slow
 
@@ -125,6 +126,14 @@ def test_it_says_whether_to_dither(model, step, best):
     ranked = forecast_hours(target(), model(field=field + unreached), set=keys).compare()
     assert ranked[0].way in best and len({(each.way, each.rolls) for each in ranked}) == 8
     assert [each.error for each in ranked] == sorted(each.error for each in ranked)
+
+
+@pytest.mark.parametrize("strength", [12.0, 30.0, 60.0])
+def test_noise_turns_a_pattern_as_far_as_is_foretold(strength):
+    tables = np.random.default_rng(0).standard_normal((4, 600, 300))
+    tables[:, 0, 0] += strength
+    overlaps = np.linalg.svd(tables, full_matrices=False)[2][:, 0, 0] ** 2
+    assert found_shares(np.array(strength), 600, 300) == pytest.approx(overlaps.mean(), abs=0.04)
 
 
 def test_one_view_without_a_dither_never_finds_it(model):
