@@ -1,7 +1,6 @@
 """Following a growing history, and fitting a range of its frames."""
 
 import re
-import signal
 
 import numpy as np
 import pytest
@@ -99,8 +98,8 @@ def test_the_command_follows_a_night_and_foretells_its_limit(tmp_path):
             with Recorder(tmp_path / "night.h5", **data, unit_exposure=36) as night:
                 early, late = said_after(160), said_after(FRAMES)
         finally:
-            watch.send_signal(signal.SIGINT)
-        assert watch.wait() == 0
+            watch.terminate()  # A job in the background would ignore Ctrl-C.
+        assert watch.wait(60) == 0
     assert "Candidate 1 has reached S/N 5" in late and (tmp_path / "night-watch.png").stat().st_size > 20_000
     limits = [float(re.search(r"limit so far.*: (\S+) photons", said)[1]) for said in (early, late)]
     assert limits[1] == pytest.approx(limits[0] / 2, rel=0.2)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from hcil_sim import InputError, MaintenanceController, simulate
-from hcil_sim.control import maintenance
+from hcil_sim.control import joint_loop
 from hcil_sim.core.jacobian import Span, find_span
 from hcil_sim.simulation.detector import binomial, poisson
 from hcil_sim.simulation.observation import Simulation
@@ -125,7 +125,7 @@ def test_a_saved_joint_loop_opens_where_singular_vectors_have_other_signs(tmp_pa
     hold(controller, *bench, range(50))
     controller.save(tmp_path / "state.h5")
     fields, sizes, response = find_span(JACOBIAN)
-    monkeypatch.setattr(maintenance, "find_span", lambda _: Span(-fields, sizes, -response))
+    monkeypatch.setattr(joint_loop, "find_span", lambda _: Span(-fields, sizes, -response))
     np.testing.assert_allclose(MaintenanceController.load(tmp_path / "state.h5").field, controller.field)
 
 
