@@ -36,9 +36,7 @@ def run(history, folder, method):
     return read(folder / f"{method}.h5")
 
 
-@pytest.fixture(
-    scope="module", params=["ours", pytest.param("ripple3", marks=[needs_shared, pytest.mark.slow])]
-)
+@pytest.fixture(scope="module", params=["ours", pytest.param("ripple3", marks=needs_shared)])
 def default_runs(request, tmp_path_factory):
     folder, pupil = tmp_path_factory.mktemp("runs"), ["--pupil", RIPPLE] * (request.param == "ripple3")
     hcil_sim("run", "-o", folder / "closed.h5", *pupil)
@@ -46,6 +44,7 @@ def default_runs(request, tmp_path_factory):
     return request.param, folder, read(folder / "closed.h5")
 
 
+@pytest.mark.slow
 def test_the_open_loop_ends_four_times_higher(default_runs):
     """Over several seeds, since one walk may end near its start. The closed loop hardly varies between them."""
     pupil, folder, closed = default_runs
@@ -60,6 +59,7 @@ def test_the_open_loop_ends_four_times_higher(default_runs):
     assert np.median(late) >= 4 * closed["truth/mean_speckle_intensity"][-200:].mean()
 
 
+@pytest.mark.slow
 def test_the_papers_scenario(default_runs):
     pupil, folder, closed = default_runs
     assert closed["counts"].shape == (2000, 2088)

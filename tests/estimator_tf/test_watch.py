@@ -65,6 +65,7 @@ def test_a_wrong_range_is_refused(tmp_path, text, said):
     [{}, {"schedule.roll_deg": 10, "schedule.roll_frames": 300, "dig.frames": 20}],
     ids=["one view", "views that come"],
 )
+@pytest.mark.slow
 def test_updates_take_fewer_rounds_and_end_at_a_fresh_fit(small_scenario, tmp_path, keys):
     path = simulate(
         tmp_path / "history.h5", scenario=small_scenario, frames=800, optics="linear", set=keys

@@ -12,7 +12,6 @@ import hcil_sim
 from hcil_sim import InputError, Target, forecast_hours
 from hcil_sim.planning.open_loop import found_shares
 from synthetic import hcil_sim as command
-from synthetic import slow
 
 TELESCOPE = {"diameter": 2.4, "throughput": 0.05, "wavelength": 600.0, "bandwidth": 0.1}
 LAMBDA_OVER_D = (600 * units.nm / (2.4 * units.m) * units.rad).to_value("arcsec")
@@ -94,11 +93,12 @@ OPEN = {"control.controller": "open-loop", "scene.planet_peak": 0, "observation.
     "step, keys",
     [
         (0.03, VIEWS | {"schedule.roll_deg": 13}),
-        slow(0.03, VIEWS | {"schedule.reference_dither": 0.5}),
-        slow(0.1, {"control.open_loop_dither": 0.5}),
+        (0.03, VIEWS | {"schedule.reference_dither": 0.5}),
+        (0.1, {"control.open_loop_dither": 0.5}),
     ],
     ids=["none", "probes", "dither"],
 )
+@pytest.mark.slow
 def test_it_foretells_the_error_of_an_open_loop(model, tmp_path, step, keys):
     np.save(tmp_path / "walk.npy", np.cumsum(np.random.default_rng(0).normal(0, step, (800, 4)), axis=0))
     keys = keys | {

@@ -43,6 +43,7 @@ def interrupt(folder, monkeypatch):
     return solved
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_from_its_sound_blocks(tmp_path, monkeypatch):
     solved = interrupt(tmp_path, monkeypatch)
     damaged, *sound = (tmp_path / "result.h5.blocks").iterdir()

@@ -18,7 +18,7 @@ CONDITIONS = {
     "detector/counting_reads": {"detector__counting_reads": 6},
     "detector/saturation": {**BRIGHT, "detector__saturation": 220},
 }
-LONG = ("wavelengths", "detector/saturation")
+LONG = ("wavelengths", "exposure", "detector/saturation")
 
 
 @pytest.mark.parametrize("name", [slow(name) if name in LONG else name for name in CONDITIONS])

@@ -37,6 +37,7 @@ def test_the_pixels_order_does_not_matter():
 
 
 @pytest.mark.parametrize("frames", [1, slow(4)])
+@pytest.mark.slow
 def test_a_fit_that_drops_frames_resumes_from_any_round(tmp_path, monkeypatch, frames):
     data, saved = miscalibrated(200), []
     data["counts"][100 : 100 + frames] += 2

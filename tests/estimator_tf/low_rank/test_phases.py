@@ -87,6 +87,7 @@ def test_an_overflow_in_the_fit_ends_in_one_message(tmp_path, monkeypatch):
     assert "too large to fit" in message
 
 
+@pytest.mark.slow
 def test_shortened_steps_do_not_pass_for_a_settled_fit(tmp_path, monkeypatch):
     data, take = outdated(1, 0.5)[0], iterate.take
     whole = estimate(tmp_path, data, "low-rank")

@@ -91,6 +91,7 @@ def bright_rimmed_run(seed, frames=200, pixels=240, actuators=60):
     return given | {"dark_current": 0.5}, speckles.mean(axis=0)
 
 
+@pytest.mark.slow
 def test_the_errors_are_true_at_every_brightness_of_the_speckles():
     runs = [bright_rimmed_run(seed) for seed in range(40)]
     results = [estimator_tf.fit(given) for given, _ in runs]

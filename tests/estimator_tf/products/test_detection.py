@@ -19,6 +19,7 @@ def noisy(seed, planet=0.0, sigma=SIGMA):
     return Record(values, sigma, FIELD.ravel(), 0 * SIGMA, 0, Sky(FIELD), {})
 
 
+@pytest.mark.slow
 def test_flux_is_unbiased_with_honest_errors_and_a_subpixel_position():
     found = [detect(noisy(seed, 0.15 * gaussian(FIELD, (11.4, 20.7)))).candidates[0] for seed in range(240)]
     pulls = np.array([(candidate.flux - 0.15) / candidate.flux_error for candidate in found])

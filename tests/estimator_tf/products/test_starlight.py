@@ -100,6 +100,7 @@ def test_ghosts_on_an_empty_sky_do_not_blame_the_rolls_sign_and_a_planet_does():
 
 
 @pytest.mark.parametrize("rolls", [[0], [-12, 12], [0, np.nan]])
+@pytest.mark.slow
 def test_steady_speckles_leave_true_errors_and_no_trusted_source(rolls):
     results = [observed(rolls, None, 0.15 * speckles(seed), seed, (PLANET[0], 0)) for seed in range(5)]
     assert 0.85 < np.std([scores(result) for result in results]) < 1.15
@@ -108,6 +109,7 @@ def test_steady_speckles_leave_true_errors_and_no_trusted_source(rolls):
     assert all(("polarisation" in said) == (len(rolls) == 1) for said in warnings)
 
 
+@pytest.mark.slow
 def test_warm_pixels_and_a_change_of_star_are_counted_in_the_errors():
     warm = 0.1 * np.random.default_rng(3).exponential(size=len(PLACES))
     for rolls, light in (([-12, 12], warm), ([0, np.nan], np.outer([0, 0.2], speckles(0) - speckles(1)))):

@@ -72,6 +72,7 @@ while sys.stdin.readline():
 """
 
 
+@pytest.mark.slow
 def test_a_hundred_kills_lose_no_frame(tmp_path):
     """They fall on the opening, on appends and on the copies by which the file grows."""
     np.savez(tmp_path / "given.npz", **GIVEN)
