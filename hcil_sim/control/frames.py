@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hcil_sim.control.settings import ControllerSettings
-from hcil_sim.core.arguments import is_number
+from hcil_sim.core.arguments import check_number, is_number
 from hcil_sim.core.conditions import Conditions, check_conditions
 from hcil_sim.core.errors import InputError
 
@@ -26,14 +26,13 @@ class Frame(NamedTuple):
 
 def checked_frame(settings: ControllerSettings, counts: Any, exposure: Any, flux: Any, passband: Any) -> Frame:
     photons = _photons(settings, counts, ())
-    for name, value in (("exposure", exposure), ("flux", flux)):
-        if not (is_number(value) and value > 0):
-            raise InputError(f"{name} is {value!r}. Give one number above 0.")
+    exposure = check_number("exposure", exposure, positive=True)
+    flux = check_number("flux", flux, positive=True)
     shares = None if passband is None else _conditions(settings, 1, passband=passband).passband[0]
     passed = 1 if shares is None else shares.mean()
     mean = _mean_photons(settings, photons)
     light = None if mean is None else max(mean / float(exposure * flux * passed), 0)
-    return Frame(photons, float(exposure), float(flux), shares, light)
+    return Frame(photons, exposure, flux, shares, light)
 
 
 def _mean_photons(settings: ControllerSettings, counts: np.ndarray) -> float | None:

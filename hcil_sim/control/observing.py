@@ -9,10 +9,10 @@ from hcil_sim.control.maintenance import MaintenanceController
 from hcil_sim.core.errors import InputError
 from hcil_sim.core.frame_rows import Rows
 from hcil_sim.core.recorder import Recorder
+from hcil_sim.core.units import DAY_SECONDS
 
 Bench = Callable[[np.ndarray], Any]
 """From a command to its frame: the counts, or a dict of them and the frame's conditions."""
-_DAY_SECONDS = 86400.0
 
 
 def observe(bench: Bench, controller: MaintenanceController, recorder: Recorder, frames: int) -> None:
@@ -66,7 +66,7 @@ def _update(controller: MaintenanceController, rows: Rows, efficiency: float, ch
     frame = {name: values[0] for name, values in rows.items()}
     time = frame.get("time")
     if "mjd" in frame and controller._settings.frame_seconds:
-        time = frame["mjd"] * _DAY_SECONDS
+        time = frame["mjd"] * DAY_SECONDS
     passband = frame.get("passband", np.ones(1))
     controller.update(
         frame["counts"],

@@ -59,8 +59,10 @@ def read_snapshot(path: Path) -> Snapshot:
         pixels, actuators = shape[-2:]
         stored = [part.name for part in fields(ControllerSettings) if f"settings/{part.name}" in file]
         older: dict[str, Any] = {}
-        older |= _BEFORE_FORMAT_3 if file.version < 3 else {}
-        older |= _BEFORE_FORMAT_4 if file.version < 4 else {}
+        if file.version < 3:
+            older |= _BEFORE_FORMAT_3
+        if file.version < 4:
+            older |= _BEFORE_FORMAT_4
         if missing := {part.name for part in fields(ControllerSettings)} - {*stored, *_OPTIONAL, *older}:
             raise file.fault(f"the dataset 'settings/{min(missing)}' is missing")
         settings = older | {name: file.read(f"settings/{name}")[()] for name in stored}

@@ -93,7 +93,8 @@ class History(CheckedFile):
         if self._growing:
             stored = _whole_frames(self)
         self.actuators = self.shape("commands", (self._length(stored), None))[1]
-        require_dimensions(max(stored, self._may_be_empty), self.pixels, self.actuators, str(self.path))
+        frames_to_check = max(stored, 1) if self._may_be_empty else stored
+        require_dimensions(frames_to_check, self.pixels, self.actuators, str(self.path))
         self._read_bands()
         chosen = self._chosen_frames(stored)
         self.first_frame = chosen.start
@@ -116,9 +117,8 @@ class History(CheckedFile):
         model = {name: self._whole(name) for name in STARLIGHT if self._holds(name)}
         if self._growing and AMOUNTS in model:
             model[AMOUNTS] = model[AMOUNTS][:stored]
-        self.starlight = check_starlight(model, stored, self.pixels, self.bands, f"{self.path}: ").select(
-            chosen
-        )
+        starlight = check_starlight(model, stored, self.pixels, self.bands, f"{self.path}: ")
+        self.starlight = starlight.select(chosen)
         for start in range(0, self.pixels, _JACOBIAN_ROWS):
             if not np.isfinite(self.jacobian(slice(start, start + _JACOBIAN_ROWS))).all():
                 raise self.fault("'jacobian' is not finite", "Replace its NaN and infinite values.")

@@ -26,14 +26,14 @@ _WANTED = {
     "unit_exposure": (("s", ""), "a time"),
     "wavelengths": (("nm", ""), "a length"),
 }
-_DAY = 86400.0
+DAY_SECONDS = 86400.0
 _UNIX_EPOCH = 40587.0
 """The modified Julian date of 1 January 1970."""
 
 
 def mjd_of(seconds: np.ndarray) -> np.ndarray:
     """From seconds since 1970, which is how the files' readers give a date."""
-    return _UNIX_EPOCH + seconds / _DAY
+    return _UNIX_EPOCH + seconds / DAY_SECONDS
 
 
 def dates_as_mjd(given: Any) -> Any:
@@ -81,7 +81,7 @@ def unpacked(given: Any, source: str) -> tuple[np.ndarray, Any]:
             0
         ], parts[0][1]
     if hasattr(given, "jd1"):  # astropy's Time and TimeDelta.
-        return _DAY * ((given.jd1 - np.ravel(given.jd1)[0]) + (given.jd2 - np.ravel(given.jd2)[0])), None
+        return DAY_SECONDS * ((given.jd1 - np.ravel(given.jd1)[0]) + (given.jd2 - np.ravel(given.jd2)[0])), None
     unit, mask = getattr(given, "unit", None), getattr(given, "mask", None)
     try:
         values = np.asarray(given.data if hasattr(given, "uncertainty") else getattr(given, "unmasked", given))

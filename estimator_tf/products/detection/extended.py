@@ -54,7 +54,6 @@ class Chooser:
         self._images = images
         self._level = level
         self._sources = sources
-        self._scale = scale
         self._values = (images.values - sources.image) / scale
         self._start = _Choice(level.beside(sources.images), 0.0)
         self._misfit = level.products(self._values[None]).item()
