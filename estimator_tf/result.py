@@ -15,7 +15,7 @@ from estimator_tf.products import light_curves, surface
 from estimator_tf.products.astrometry import Calibration, astrometry
 from estimator_tf.products.detection.matched_filter import Detection, contrast_curve, detect
 from estimator_tf.products.disk import DiskGeometry, measure_disk
-from estimator_tf.products.photometry import forced_photometry
+from estimator_tf.products.photometry import point_photometry
 from estimator_tf.products.places import as_places
 from estimator_tf.products.report.curves import table_of
 from estimator_tf.products.report.findings import Findings
@@ -128,7 +128,7 @@ class Result(Record):
         Example:
             flux, error = result.photometry(5.0, 1.0)
         """
-        flux, error = forced_photometry(self._search(psf, fwhm).scene, as_places(self.sky, x, y))
+        flux, error = point_photometry(self._search(psf, fwhm), as_places(self.sky, x, y))
         return (flux, error) if flux.ndim else (float(flux), float(error))
 
     def spectrum(
@@ -147,7 +147,8 @@ class Result(Record):
         Example:
             passbands, flux, error = result.spectrum(5.0, 1.0)
         """
-        return self._findings(psf, fwhm).filters.spectrum(as_places(self.sky, x, y))
+        place = as_places(self.sky, x, y)
+        return self._findings(psf, fwhm).filters_at(place).spectrum(place)
 
     def light_curve(
         self,
@@ -172,7 +173,8 @@ class Result(Record):
         Example:
             curve = result.light_curve(5.0, 1.0)
         """
-        return light_curves.light_curve(self._search(psf, fwhm).scene, as_places(self.sky, x, y), bins)
+        place = as_places(self.sky, x, y)
+        return light_curves.light_curve(self._search(psf, fwhm).scene_at(place), place, bins)
 
     def disk(self, *, psf: ArrayLike | None = None, fwhm: float | None = None) -> DiskGeometry | None:
         """The ring or the smooth disk about the star that the data show; None if they show none.

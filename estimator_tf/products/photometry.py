@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from estimator_tf.products.detection.matched_filter import Detection
 from estimator_tf.products.detection.noise import Noise
 from estimator_tf.products.detection.scene import Scene
 from estimator_tf.products.detection.starlight import Kind
@@ -12,6 +13,15 @@ from hcil_sim.core.scales import ratio
 _LEAST_SEEN = 1e-4
 """Of a source's image, by its squares. With less in the dark hole there is no measurement."""
 _CAUSES = ("photons", "static field", "drift", "instrument", "steady starlight")
+
+
+def point_photometry(detection: Detection, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Forced photometry. Extended light takes nothing from a place where it may as well be a point."""
+    flux, error = forced_photometry(detection.scene, places)
+    if detection.as_points:
+        own = detection.as_points.stands_at(places)
+        flux[own], error[own] = forced_photometry(detection.as_points.scene, places[own])
+    return flux, error
 
 
 def forced_photometry(scene: Scene, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator_tf.candidate import Candidate
+from estimator_tf.products.detection.as_points import AsPoints
 from estimator_tf.products.detection.extended import WINGS
 from estimator_tf.products.detection.ghosts import significance
 from estimator_tf.products.detection.search import MOST_SOURCES, Search
@@ -16,6 +17,9 @@ DETECTION_SNR = 5.0
 CANDIDATE_SNR = 3.5
 _MOST_NAMED = 8
 _IN_WINGS = "the rings of a brighter source could make it, if the PSF is slightly wrong"
+_UNRESOLVED = (
+    "it was taken for part of the extended light, but a planet fits as well. Photometry measures it as one"
+)
 
 
 class Listed(NamedTuple):
@@ -25,7 +29,7 @@ class Listed(NamedTuple):
     """In σ, from the rings of a brighter source; infinite if no error of the PSF could be as bright."""
 
 
-def list_sources(search: Search) -> tuple[list[Listed], list[str]]:
+def list_sources(search: Search, unresolved: AsPoints | None) -> tuple[list[Listed], list[str]]:
     """Strongest first. One that a brighter one's rings could have made is set aside."""
     sources = search.sources
     template = search.template
@@ -48,6 +52,9 @@ def list_sources(search: Search) -> tuple[list[Listed], list[str]]:
         elif snr >= DETECTION_SNR:
             set_aside.append(_sentence(search, track.place, snr, _IN_WINGS))
     set_aside += _peaks_left(search, rest)
+    if unresolved:
+        for place, snr in zip(unresolved.scene.sources[unresolved.further], unresolved.snr):
+            set_aside.append(_sentence(search, place, snr, _UNRESOLVED))
     for track, _ in search.ringed if WINGS in search.background.parts else ():
         set_aside.append(
             f"Rings reach in from a source outside the dark hole, toward {_where(search, track.place)}."

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from estimator_tf.candidate import Candidate
+from estimator_tf.products.detection.as_points import AsPoints, as_points
 from estimator_tf.products.detection.background import PENALTY, level_only
-from estimator_tf.products.detection.defects import SHARPER
 from estimator_tf.products.detection.images import Images
 from estimator_tf.products.detection.listing import CANDIDATE_SNR, DETECTION_SNR, Listed, list_sources
 from estimator_tf.products.detection.noise import Noise
@@ -60,10 +60,18 @@ class Detection(NamedTuple):
     """The scene's values less its sources."""
     spoiled: bool
     """Whether a warning stands of a fault that lets starlight pass for sky."""
+    as_points: AsPoints | None
+    """If the extended light may as well be point sources."""
 
     @property
     def sky(self) -> Sky:
         return self.scene.images.sky
+
+    def scene_at(self, place: np.ndarray) -> Scene:
+        """In which to measure a point source there."""
+        if self.as_points and self.as_points.stands_at(place).all():
+            return self.as_points.scene
+        return self.scene
 
 
 def detect(result: Record, fwhm: float | None = None) -> Detection:
@@ -71,14 +79,14 @@ def detect(result: Record, fwhm: float | None = None) -> Detection:
     measured = result.sigma is not None
     followed = _followed(result)
     guessed = result.sky.psf is None and fwhm is None
-    as_points = _points_first(Search(Images.of(result), make_template(result.sky, fwhm), followed=followed))
-    search = _settled(as_points)
+    points_first = _points_first(Search(Images.of(result), make_template(result.sky, fwhm), followed=followed))
+    search = _settled(points_first)
     # A source that is wider than the template may have become a ring.
-    fitted = _as_wide_as_the_brightest(search if search.sources.tracks else as_points.search, guessed)
+    fitted = _as_wide_as_the_brightest(search if search.sources.tracks else points_first.search, guessed)
     if fitted is not None:
         start = Search(search.images.without_starlight(), fitted, search.defects, followed=followed)
         rival = _settled(_points_first(start))
-        if _is_likelier(rival, search, _GUESSED_WIDTH if guessed else PENALTY):
+        if rival.is_likelier_than(search, _GUESSED_WIDTH if guessed else PENALTY):
             search = rival
     for _ in range(0 if search.images.exact else 2):
         search.rescale(measured)
@@ -86,6 +94,7 @@ def detect(result: Record, fwhm: float | None = None) -> Detection:
         search.extract(FIRM_SNR)
     search.weigh_sources_as_speckles()
     firm = search.sources
+    unresolved = as_points(search)
     search.extract(CANDIDATE_SNR)
 
     images = search.images
@@ -98,7 +107,7 @@ def detect(result: Record, fwhm: float | None = None) -> Detection:
     if not images.as_camera or images.visits[0].shows_sky:
         starlight = instrument + images.starlight(search.background.weigh(rest))
         image, sigma = _derotated(search, firm, diffuse, starlight)
-    listed, set_aside = list_sources(search)
+    listed, set_aside = list_sources(search, unresolved)
     return Detection(
         snr=(search.snr(rest) + search.flux(firm.image) / search.error) / search.scale,
         flux_error=search.scale * search.error,
@@ -115,6 +124,7 @@ def detect(result: Record, fwhm: float | None = None) -> Detection:
         sigma=sigma,
         scene=scene,
         rest=rest,
+        as_points=unresolved,
     )
 
 
@@ -157,16 +167,8 @@ def _settled(start: _Start) -> Search:
     search, took_some = start
     if took_some and (search.background.parts or search.may_hide_a_ring()):
         other = search.with_background_first()
-        search = other if _is_likelier(other, search) else search
+        search = other if other.is_likelier_than(search) else search
     return search.with_starlight_first().with_more_sources()
-
-
-def _is_likelier(model: Search, other: Search, penalty: float = 0.0) -> bool:
-    """A tie goes to points, which the vetting can still doubt. A planet that has become a ring is lost."""
-    more_points = np.sign(len(model.sources.tracks) - len(other.sources.tracks))
-    fewer_parts = np.sign(len(other.background.parts) - len(model.background.parts))
-    favour = SHARPER * more_points if more_points == fewer_parts else 0
-    return bool(model.cost + penalty - favour < other.cost)
 
 
 def _as_wide_as_the_brightest(search: Search, guessed: bool) -> Template | None:

@@ -109,6 +109,13 @@ class Search:
         changes = sum(track.cost(self.images) for track in self.sources.tracks)
         return float(misfit + self.background.cost + starlight + PENALTY * points + changes)
 
+    def is_likelier_than(self, other: "Search", penalty: float = 0.0) -> bool:
+        """A tie goes to points, which the vetting can still doubt. A planet that has become a ring is lost."""
+        more_points = np.sign(len(self.sources.tracks) - len(other.sources.tracks))
+        fewer_parts = np.sign(len(other.background.parts) - len(self.background.parts))
+        favour = SHARPER * more_points if more_points == fewer_parts else 0
+        return bool(self.cost + penalty - favour < other.cost)
+
     def snr(self, values: np.ndarray) -> np.ndarray:
         """(N,) by the stated errors."""
         return self._shapes @ self.background.weigh(values) / self._information / self.error
@@ -401,7 +408,7 @@ class Search:
     def with_more_sources(self) -> "Search":
         """Extended light bends to take in a point that was not yet fitted. So points get their turn before it.
 
-        They are sought beside the bare disk, and beside nothing. The model with them stays if it costs less.
+        They are sought beside the bare disk, and beside nothing. The model with them stays if it is likelier.
         """
         level = tuple(part for part in self.background.on_sky if not part.name)
         disk = tuple(part for part in self.background.on_sky if part.disk)
@@ -419,7 +426,7 @@ class Search:
             if len(other.sources.tracks) <= len(self.sources.tracks):
                 continue
             other.refine()
-            if other.cost < self.cost and len(other.sources.tracks) > len(self.sources.tracks):
+            if other.is_likelier_than(self) and len(other.sources.tracks) > len(self.sources.tracks):
                 return other.with_more_sources()
         return self
 

@@ -38,6 +38,10 @@ class Findings:
     def filters(self) -> Filters:
         return Filters(self.result, self.detection.scene)
 
+    def filters_at(self, place: np.ndarray) -> Filters:
+        scene = self.detection.scene_at(place)
+        return self.filters if scene is self.detection.scene else Filters(self.result, scene)
+
     @cached_property
     def spectra(self) -> list[Spectrum]:
         """Of each candidate; empty unless there were several filters."""

@@ -125,3 +125,25 @@ def test_a_planet_that_is_wider_than_a_guessed_psf_is_one_source_and_no_ring(see
         trusted(result) == [pytest.approx(PLANET[0], abs=0.2)]
         and result._detection.scene.background.disk is None
     )
+
+
+def test_planets_that_pass_for_the_ends_of_rings_are_named_and_keep_their_flux():
+    places = np.array([3.2, -3.2, 6, -6]) * np.exp(0.4j)
+    results = [
+        observed([0], seed=seed, planet=(0, 0), sky=lambda at: sum(0.2 * airy(at - each) for each in places))
+        for seed in range(5)
+    ]
+    assert any(result.disk() for result in results)
+    for result in results:
+        named = [sentence for sentence in result.set_aside() if "a planet fits as well" in sentence]
+        assert len(trusted(result)) + len(named) == len(places)
+        flux, error = result.photometry(places.real, places.imag)
+        assert np.all(abs(flux - 0.2) < 3.5 * error) and np.all(error < NOISE)
+        x, y = places[0].real, places[0].imag
+        assert result.photometry(x, y)[0] == pytest.approx(flux[0])
+        assert result.spectrum(x, y).flux[0] == pytest.approx(flux[0])
+
+
+def test_a_resolved_ring_is_not_offered_as_planets():
+    result = observed([0], planet=(0, 0), sky=disk(60, 30, peak=0.15))
+    assert result.disk() and not result.set_aside()
