@@ -10,7 +10,7 @@ from scipy.special import xlogy
 
 from estimator_tf.compute.checkpoints import flattened
 from estimator_tf.low_rank.field import slow_drift
-from estimator_tf.low_rank.field.drift import field_information
+from estimator_tf.low_rank.field.drift import _misfit_curvature, field_information
 from estimator_tf.low_rank.inference import steps
 from estimator_tf.low_rank.inference.iterate import iterate
 from estimator_tf.low_rank.inference.objective import objective
@@ -253,3 +253,14 @@ def test_a_pixel_that_fits_badly_has_the_costs_curvature_where_the_dither_sees_l
             return measure(moved).sums.cost[0] / observation.history.frames
 
         assert curvatures[0] == pytest.approx((cost(0.2) - 2 * cost(0) + cost(-0.2)) / 0.2**2, rel=0.25)
+
+
+@pytest.mark.parametrize(("bands", "move", "added"), [(2, 10.0, True), (2, 0.0, False), (1, 10.0, False)])
+def test_a_misfits_curvature_is_added_only_in_a_band_and_far_from_the_minimum(bands, move, added):
+    with after(4, {"bands": bands}) as (problem, at):
+        light = at.state.light.copy()
+        light[0] += problem.observation.survey.level[0]
+        progress = at.state.progress._replace(moves=np.full_like(at.state.progress.moves, move))
+        misfitting = problem.passes.measure(at.state._replace(light=light, progress=progress), moving=True)
+        curvature = _misfit_curvature(problem.observation, misfitting, problem.observation.history.frames)
+        assert (curvature[0] > 0) == added

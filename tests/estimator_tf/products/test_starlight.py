@@ -12,7 +12,7 @@ from scipy.stats import chi2, norm
 
 from estimator_tf.diagnostics.geometry import geometry_faults
 from estimator_tf.diagnostics.scene_faults import contradicted_images, unexplained_starlight
-from estimator_tf.products.detection.scene import sure_snr
+from estimator_tf.products.detection.scene import NOTABLE_SHARE, speckle_shares, sure_snr
 from estimator_tf.products.detection.starlight import contrasts
 from estimator_tf.variances import Group, learn_variances
 
@@ -51,13 +51,16 @@ def test_a_group_of_equal_amounts_is_as_significant_as_their_chi_square():
     assert learned.significances == pytest.approx([norm.isf(chi2.sf(pull @ pull, 100))])
 
 
-def test_speckles_that_noise_could_feign_widen_the_errors_without_a_warning():
-    detection = observed([0], None, 0.015 * speckles(0))._detection
+def test_speckles_widen_the_errors_but_are_warned_of_only_if_noise_could_not_feign_them():
+    result = observed([0], None, 0.015 * speckles(0))
+    detection = result._detection
     outcome = SimpleNamespace(broadband=False, unresolved=0, error=1)
     assert "rougher" in next(unexplained_starlight(detection, outcome))
     noise = detection.scene.images.visits[0].noise
     noise.starlight = noise.starlight._replace(significance=3)
     assert not list(unexplained_starlight(detection, outcome))
+    assert speckle_shares(detection.scene, detection.scene.sampled_places).unexplained.max() > NOTABLE_SHARE
+    assert error_at_planet(result) > error_at_planet(observed([0]))
 
 
 def test_photometry_is_one_dense_solve_of_the_scene():
