@@ -12,6 +12,7 @@ from scipy import sparse
 from estimator_tf.candidate import Candidate
 from estimator_tf.products.detection.as_points import AsPoints, as_points
 from estimator_tf.products.detection.background import PENALTY, level_only
+from estimator_tf.products.detection.defects import SHARPER
 from estimator_tf.products.detection.images import Images
 from estimator_tf.products.detection.listing import CANDIDATE_SNR, DETECTION_SNR, Listed, list_sources
 from estimator_tf.products.detection.noise import Noise
@@ -86,7 +87,7 @@ def detect(result: Record, fwhm: float | None = None) -> Detection:
     if fitted is not None:
         start = Search(search.images.without_starlight(), fitted, search.defects, followed=followed)
         rival = _settled(_points_first(start))
-        if rival.is_likelier_than(search, _GUESSED_WIDTH if guessed else PENALTY):
+        if _is_likelier(rival, search, _GUESSED_WIDTH if guessed else PENALTY):
             search = rival
     for _ in range(0 if search.images.exact else 2):
         search.rescale(measured)
@@ -167,8 +168,16 @@ def _settled(start: _Start) -> Search:
     search, took_some = start
     if took_some and (search.background.parts or search.may_hide_a_ring()):
         other = search.with_background_first()
-        search = other if other.is_likelier_than(search) else search
+        search = other if _is_likelier(other, search) else search
     return search.with_starlight_first().with_more_sources()
+
+
+def _is_likelier(model: Search, other: Search, penalty: float = 0.0) -> bool:
+    """A tie goes to points, which the vetting can still doubt. A planet that has become a ring is lost."""
+    more_points = np.sign(len(model.sources.tracks) - len(other.sources.tracks))
+    fewer_parts = np.sign(len(other.background.parts) - len(model.background.parts))
+    favour = SHARPER * more_points if more_points == fewer_parts else 0
+    return bool(model.cost + penalty - favour < other.cost)
 
 
 def _as_wide_as_the_brightest(search: Search, guessed: bool) -> Template | None:

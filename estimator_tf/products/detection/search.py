@@ -109,13 +109,6 @@ class Search:
         changes = sum(track.cost(self.images) for track in self.sources.tracks)
         return float(misfit + self.background.cost + starlight + PENALTY * points + changes)
 
-    def is_likelier_than(self, other: "Search", penalty: float = 0.0) -> bool:
-        """A tie goes to points, which the vetting can still doubt. A planet that has become a ring is lost."""
-        more_points = np.sign(len(self.sources.tracks) - len(other.sources.tracks))
-        fewer_parts = np.sign(len(other.background.parts) - len(self.background.parts))
-        favour = SHARPER * more_points if more_points == fewer_parts else 0
-        return bool(self.cost + penalty - favour < other.cost)
-
     def snr(self, values: np.ndarray) -> np.ndarray:
         """(N,) by the stated errors."""
         return self._shapes @ self.background.weigh(values) / self._information / self.error
@@ -402,8 +395,12 @@ class Search:
         if other.cost > self.cost + PENALTY:
             return self
         other.refine()
+        return other if self._yields_to(other) else self
+
+    def _yields_to(self, other: "Search") -> bool:
+        """Extended light must clearly beat a model that has none."""
         margin = SHARPER if not other.background.parts else 0
-        return other if other.cost < self.cost + margin else self
+        return other.cost < self.cost + margin
 
     def with_more_sources(self) -> "Search":
         """Extended light bends to take in a point that was not yet fitted. So points get their turn before it.
@@ -426,7 +423,7 @@ class Search:
             if len(other.sources.tracks) <= len(self.sources.tracks):
                 continue
             other.refine()
-            if other.is_likelier_than(self) and len(other.sources.tracks) > len(self.sources.tracks):
+            if self._yields_to(other) and len(other.sources.tracks) > len(self.sources.tracks):
                 return other.with_more_sources()
         return self
 
