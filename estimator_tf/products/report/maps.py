@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
+from matplotlib.ticker import ScalarFormatter
 
 from estimator_tf.products.detection.listing import DETECTION_SNR
 from estimator_tf.products.report.findings import Findings
@@ -62,7 +63,8 @@ def draw_map(axes: Axes, frame: Frame, values: np.ndarray, label: str = PHOTONS,
     style = {"cmap": "inferno", "interpolation": "none", **style}
     image = axes.imshow(sky.image(values), origin="lower", extent=(x[0], x[1], y[0], y[1]), **style)
     bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
-    bar.ax.ticklabel_format(scilimits=(-3, 4), useMathText=True)
+    if isinstance(bar.formatter, ScalarFormatter):
+        bar.ax.ticklabel_format(scilimits=(-3, 4), useMathText=True)
 
     places = np.argwhere(sky.image(np.isfinite(values)) == 1).astype(float)
     places = np.vstack([places, sky.center])
