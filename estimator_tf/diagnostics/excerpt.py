@@ -1,5 +1,6 @@
 """A spread of a history's pixels over all its frames: plenty for tests as coarse as the check's."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -52,8 +53,15 @@ class Excerpt:
         readout = history.readout
         self._noise = Noise(readout.excess_noise / scale, (history.read_noise_in(self.pixels).T / scale).T ** 2)
         first = int(np.argmax(self.samples > 0))
-        self.trial = slice(first, first + _TRIAL_FRAMES)
+        self._first_trial = slice(first, first + _TRIAL_FRAMES)
+        self.trial = self._first_trial
         """The frames on which other conventions are tried: the first that hold data, unless it is moved."""
+
+    def at_start(self) -> "Excerpt":
+        """With its trial where it began."""
+        early = copy.copy(self)
+        early.trial = self._first_trial
+        return early
 
     def move_trial_to_worst(self, whole: DitherFit) -> None:
         """To where the dither's gain is most clearly not 1. A fault such as clipping may set in late."""

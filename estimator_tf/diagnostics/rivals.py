@@ -102,19 +102,40 @@ def _shifted_windows(excerpt: Excerpt) -> Iterator[Rival]:
         for step in itertools.product(*(range(at - 1, at + 2) for at in place)):
             rows, columns = step
             if (rows, columns) not in tried and any(step):
-                field, known = excerpt.moved_field((-rows, -columns))
-                moved, plain = (excerpt.fit(excerpt.trial, each, known) for each in (field, None))
+                moved, plain, known = _shifted_and_plain(excerpt, rows, columns)
                 tried[rows, columns] = _advantage(excerpt, moved, plain, known)
         best = max(tried, key=lambda step: tried[step])
         if best == place or not tried[best] > 0:
             break
         place = best
-    said = (
-        f"The counts are shifted against the mask and the Jacobian, by {place[0]:+d} rows and {place[1]:+d} "
-        "columns. So starlight passes for sky, and a source's place is off by as much. Check the camera's "
-        "window, and whether its corner counts from 0 or from 1."
+    if any(place):
+        yield Rival("a shifted window", _shift_warning(excerpt, *place), tried[place])
+
+
+def _shift_warning(excerpt: Excerpt, rows: int, columns: int) -> str:
+    """A wrong window is wrong from the start. A drift that outdates the Jacobian can feign a later shift."""
+    shifted = f"shifted against the mask and the Jacobian, by {rows:+d} rows and {columns:+d} columns"
+    early = excerpt.at_start()
+    moved, plain, known = _shifted_and_plain(early, rows, columns)
+    if _advantage(early, plain, moved, known) > _LIKELIER:
+        frame = excerpt.history.first_frame + (excerpt.trial.start + excerpt.trial.stop) // 2
+        return (
+            f"Near frame {frame}, but not at the start, the counts fit as if {shifted}. "
+            "That is unexplained. The drift may have outdated the Jacobian, which low-rank allows for. Or the "
+            "image has moved on the camera, and a source's place is off. To tell, fit the early and the late "
+            "frames apart (--frames), and compare a source's place."
+        )
+    return (
+        f"The counts are {shifted}. So starlight passes for sky, and a source's place is off by as much. "
+        "Check the camera's window, and whether its corner counts from 0 or from 1. A Jacobian that was far "
+        "out of date from the start can look alike."
     )
-    yield Rival("a shifted window", said, tried.get(place, 0.0))
+
+
+def _shifted_and_plain(excerpt: Excerpt, rows: int, columns: int) -> tuple[DitherFit, DitherFit, np.ndarray]:
+    """The trial's fits with that shift and without, and the (n,) pixels that both have."""
+    field, known = excerpt.moved_field((-rows, -columns))
+    return excerpt.fit(excerpt.trial, field, known), excerpt.fit(excerpt.trial, None, known), known
 
 
 def _limited(commands: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:

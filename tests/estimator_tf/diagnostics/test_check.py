@@ -107,6 +107,17 @@ def test_a_shifted_window_is_named_with_its_step(simulated, rows, columns):
     frames = np.where(mask, images(data["counts"], mask), np.nan)
     (said,) = said_of(data, counts=np.roll(frames, (rows, columns), (1, 2))[:, mask])
     assert f"by {rows:+d} rows and {columns:+d} columns" in said
+    assert "Check the camera's window" in said
+
+
+def test_a_shift_that_the_start_refutes_is_not_blamed_on_the_window(simulated):
+    data = simulated(observation__frames=1700)
+    mask = data["mask"] != 0
+    frames = np.where(mask, images(data["counts"], mask), np.nan)
+    frames[850:] = np.roll(frames[850:], 1, axis=1)
+    (said,) = said_of(data, counts=frames[:, mask])
+    assert "not at the start" in said and "by +1 rows and +0 columns" in said
+    assert "outdated the Jacobian" in said and "window" not in said
 
 
 @pytest.mark.parametrize("fault", ["clipped", "clipped above", "dead"])
