@@ -36,7 +36,7 @@ class Learned(NamedTuple):
     cost: float
     """In χ²: the thresholds that the groups in use had to pass."""
     significances: np.ndarray
-    """(groups,) in σ, with which each came into use: 0 if it did not, and infinite if it needed no test."""
+    """(groups,) in σ, with which each came into use, whether it had to pass a test or not. 0 if it did not."""
 
 
 class _Evidence(NamedTuple):
@@ -87,7 +87,10 @@ def learn_variances(information: np.ndarray, pull: np.ndarray, groups: Sequence[
     limits = np.array([threshold(_FALSE_GROUP, len(group.envelopes)) for group in groups])
     always = np.array([group.always for group in groups])
     in_use = always.copy()
-    significances = np.where(always, np.inf, 0)
+    at_first = _Evidence(0.0, pull, information)
+    significances = np.zeros(len(groups))
+    for index in np.flatnonzero(always).tolist():
+        significances[index] = at_first.significance(groups[index].envelopes)
     factors = np.zeros(len(envelopes))
     while True:
         free = in_use[owners]

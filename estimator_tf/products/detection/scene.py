@@ -21,7 +21,10 @@ from estimator_tf.products.detection.tracks import Track, at_rest, distances, pl
 from hcil_sim.core.scales import ratio
 from hcil_sim.core.significance import FIVE_SIGMA, threshold
 
-STARLIGHT_CAUSES = "polarisation, the star's diameter, jitter, or colours that the dither does not reach"
+STARLIGHT_CAUSES = (
+    "polarisation, the star's diameter, jitter, colours that the dither does not reach, or a long drift that "
+    "has outdated the instrument's model"
+)
 NOTABLE_SHARE = 0.36
 """Of a flux's variance. It widens the error by a quarter."""
 _SAMPLED_PLACES = 48

@@ -45,9 +45,10 @@ def test_the_variances_are_those_of_the_largest_dense_evidence():
     assert deviance(factors) == pytest.approx(best.fun, abs=0.2) and not learned.variances[1].any()
 
 
-def test_a_group_of_equal_amounts_is_as_significant_as_their_chi_square():
-    pull = 1.3 * np.random.default_rng(0).standard_normal(100)
-    learned = learn_variances(np.eye(100), pull, [Group(np.ones((1, 100)))])
+@pytest.mark.parametrize("always, size", [(False, 1.3), (True, 1.3), (True, 1.05)])
+def test_a_group_of_equal_amounts_is_as_significant_as_their_chi_square(always, size):
+    pull = size * np.random.default_rng(0).standard_normal(100)
+    learned = learn_variances(np.eye(100), pull, [Group(np.ones((1, 100)), always)])
     assert learned.significances == pytest.approx([norm.isf(chi2.sf(pull @ pull, 100))])
 
 
