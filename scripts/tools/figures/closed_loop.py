@@ -15,7 +15,7 @@ _BIN, _LATE, _SETTLING = 50, 500, 300
 def figure5(runs: Runs) -> Drawing:
     series, sky = {name: runs.speckles(name) for name in ("open", "closed")}, runs.sky("closed")
     last = series["open"].shape[1]
-    figure, grid = canvas(3, 2, width=5, height=3.3)
+    figure, grid = canvas(3, 2, width=5.4, height=3.4)
     plotted = {}
     for row, name in zip(grid, series):
         for axes, frame in zip(row, (1, last // 4, last)):
@@ -47,7 +47,7 @@ def figure6(runs: Runs) -> Drawing:
             summary[f"{what}, {label}, last {_LATE}"] = spread(series[:, -_LATE:].mean(axis=1))
     left.set(title="(a) mean speckle intensity", xlabel="frame", ylabel=PHOTONS, yscale="log")
     right.set(title="(b) the EKF's mean squared field error", xlabel="frame")
-    right.legend(*left.get_legend_handles_labels(), loc="upper left")
+    figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return Drawing(figure, summary, plotted)
 
 

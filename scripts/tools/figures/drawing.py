@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from estimator_tf.products.report.maps import PHOTONS, Frame, draw_map
 from hcil_sim.core.sky import Sky
@@ -20,7 +21,7 @@ class Drawing(NamedTuple):
 def canvas(
     columns: int = 1, rows: int = 1, width: float = 6.0, height: float = 4.2, **options: Any
 ) -> tuple[Figure, Any]:
-    figure = Figure((columns * width, rows * height), layout="constrained")
+    figure = Figure((columns * width, rows * height), layout=ConstrainedLayoutEngine(w_pad=0.12))
     return figure, figure.subplots(rows, columns, **options)
 
 

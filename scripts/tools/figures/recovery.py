@@ -36,7 +36,8 @@ def figure8(runs: Runs) -> Drawing:
         summary[f"{method}, candidates above {DETECTION_SNR:g}σ, by seed"] = by_seed(
             sum(each.snr >= DETECTION_SNR for each in found.candidates) for found in searches
         )
-    draw_sky(grid[2], runs.sky("closed"), plotted["adam"], "(b) on a scale of its own", vmin=0.28, vmax=0.5)
+    title = "(c) the same, on a scale of its own"
+    draw_sky(grid[2], runs.sky("closed"), plotted["adam"], title, vmin=0.28, vmax=0.5)
     return Drawing(figure, summary, plotted)
 
 
