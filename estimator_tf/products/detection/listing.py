@@ -36,12 +36,15 @@ def list_sources(search: Search, unresolved: AsPoints | None) -> tuple[list[List
     grid = search.images.grid
     rest = search.snr(search.rest) / search.scale
     errors = search.scale * sources.errors
-    wings = wings_at(template, sources, sources.places) * (sources.fluxes[:, None] > sources.fluxes)
+    snrs = sources.fluxes / errors[0]
+    # Outside the dark hole a huge flux may rest on a faint trace, whose error cannot make a firmer peak.
+    outshines = (sources.fluxes[:, None] > sources.fluxes) & (snrs[:, None] > snrs)
+    wings = wings_at(template, sources, sources.places) * outshines
     listed = []
     set_aside = list(_ghosts(search))
     for index, track in enumerate(sources.tracks):
         flux = sources.fluxes[index]
-        snr = flux / errors[0, index]
+        snr = snrs[index]
         wing = wings[:, index].max()
         clear = np.inf
         if wing and flux <= wing + CANDIDATE_SNR * min(errors[0, index], wing):

@@ -6,9 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.io import fits
-from drawn import NOISE, PLACES, PLANET, SAMPLING, airy, failed, in_time, observed, trusted
+from drawn import NOISE, PLACES, PLANE, PLANET, SAMPLING, airy, failed, in_time, observed, trusted
 
 import estimator_tf
+from estimator_tf.products.detection.images import Images
+from estimator_tf.products.detection.listing import list_sources
+from estimator_tf.products.detection.search import Search
+from estimator_tf.products.detection.template import make_template
 from estimator_tf.products.detection.tracks import at_rest
 from estimator_tf.products.vetting.battery import vetted
 from estimator_tf.products.vetting.rivals import Subject, duel
@@ -69,6 +73,23 @@ def test_the_rings_of_a_source_outside_are_no_planets(rolls, place):
     assert trusted(result) == [pytest.approx(PLANET[0], abs=0.2)]
     said = " ".join([*result.set_aside(), *(doubt for each in result.candidates() for doubt in each.doubts)])
     assert "outside the dark hole" in said
+
+
+def test_a_faint_trace_of_a_huge_source_outside_hides_no_firm_planet():
+    def dark_psf(offsets):
+        return np.exp(-2.2 * np.abs(offsets) ** 2)
+
+    planet, outside = -6.7 - 1j, 8.9 + 2j
+    result = observed(
+        [0], planet=(0, 0), sky=lambda at: 0.5 * dark_psf(at - planet) + 1e4 * dark_psf(at - outside)
+    )
+    result = replace(result, sky=replace(result.sky, psf=dark_psf(PLANE)))
+    search = Search(Images.of(result), make_template(result.sky, None))
+    search.keep(0, [at_rest(SAMPLING * place) for place in (planet, outside)])
+    listed, set_aside = list_sources(search, None)
+    first, second = (each.candidate for each in listed)
+    assert complex(first.x, first.y) == pytest.approx(planet, abs=0.3) and first.snr > 5
+    assert second.flux > 1000 and second.snr < 5 and not set_aside
 
 
 def test_a_faint_neighbour_is_listed_but_a_wrong_ring_is_not():
