@@ -220,9 +220,12 @@ def test_the_objectives_gradient_vanishes_at_the_result(kind):
 
         problem, state = with_slow_drift(problem, at.state)
         for _ in range(12):
+            prior = state.static.prior
             state = steps.pixel_step(
                 problem, steps.pixel_posterior(problem, problem.passes.measure(state))
             ).target
+        # A step learns its priors afterwards, so it is judged under those that it had.
+        state = state._replace(static=state.static._replace(prior=prior))
         found = sigmas_from_the_minimum(problem, problem.passes.measure(state))
         assert "slow" in found and max(found.values()) < 0.1, found
 
