@@ -275,7 +275,7 @@ def test_the_bands_regularization_leaves_the_least_starlight(small_scenario):
         return np.mean([batch["truth/mean_speckle_intensity"] for batch in batches][-3:]) - 0.3
 
     # One lost pixel decides a single run's last frames.
-    usual, shallow = (np.mean([run(each, seed) for seed in range(3)]) for each in (0, 1e-4))
+    usual, shallow = (np.mean([run(each, seed) for seed in range(8)]) for each in (0, 1e-4))
     assert usual < 0.9 * shallow
 
 
