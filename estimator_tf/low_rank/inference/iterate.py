@@ -23,6 +23,8 @@ from hcil_sim.core.scales import ratio
 
 _SWING = 0.6
 """Of the last move. A swing that undoes less dies away by itself in a few rounds."""
+_DAMPED_IN_VAIN = 1 / 16
+"""Of the moving step. A swing that outlasts four halvings of that step is the pixels' own."""
 _COOLING = 3.0
 """Of the temperature in a round, which is about how fast the errors' squares fall."""
 
@@ -63,7 +65,8 @@ def _step_pixels(problem: Problem, posterior: PixelPosterior) -> Taken:
     def measure(state: State) -> Measured:
         return problem.passes.measure(state._replace(weights=weights), moving=True, fisher=fisher)
 
-    return take(at, pixel_step(problem, posterior), measure)
+    swings = at.state.progress.length < _DAMPED_IN_VAIN
+    return take(at, pixel_step(problem, posterior), measure, 0.5 if swings else 1.0)
 
 
 def _next_length(taken: Taken, curvature: float) -> float:

@@ -12,7 +12,7 @@ from estimator_tf.compute.checkpoints import flattened
 from estimator_tf.low_rank.field import slow_drift
 from estimator_tf.low_rank.field.drift import _misfit_curvature, field_information
 from estimator_tf.low_rank.inference import steps
-from estimator_tf.low_rank.inference.iterate import iterate
+from estimator_tf.low_rank.inference.iterate import _step_pixels, iterate
 from estimator_tf.low_rank.inference.objective import objective
 from estimator_tf.low_rank.inference.polish import with_slow_drift
 from estimator_tf.low_rank.numerics.walks import without_levels
@@ -140,6 +140,13 @@ def test_a_step_that_raises_the_objective_is_shortened():
     with after(1, {}) as (problem, at):
         step = steps.pixel_step(problem, steps.pixel_posterior(problem, at))
         assert steps.take(at, step, problem.passes.measure, 16).length in (1, 2)
+
+
+@pytest.mark.parametrize("moving, pixels", [(1, 1), (1 / 8, 1), (1 / 32, 0.5)])
+def test_the_pixels_step_is_halved_once_a_swing_has_outlasted_the_other_steps_damping(moving, pixels):
+    with after(2, {}) as (problem, at):
+        at = at._replace(state=at.state._replace(progress=at.state.progress._replace(length=moving)))
+        assert _step_pixels(problem, steps.pixel_posterior(problem, at)).length == pixels
 
 
 def nudges(problem, state):
