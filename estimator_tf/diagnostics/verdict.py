@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import binary_propagation
 
 from estimator_tf.diagnostics.left_out import WIDENED, left_out, restless_pixels
 from estimator_tf.diagnostics.outcome import Outcome
@@ -133,13 +134,18 @@ def _lone_pixels(pixels: np.ndarray, result: Record, outcome: Outcome) -> Iterat
     """They stand out by more than noise can.
 
     In a bright speckle a small error of the fitted starlight does that too, as where the loop loses lock in a
-    corner of the hole. So the camera is blamed only where that cannot be.
+    corner of the hole, and it reaches into the speckle's faint edge. So the camera is blamed only where that
+    cannot be.
     """
     sky = result.incoherent - result.dark_current
     departures = np.abs(sky[pixels] - np.nanmedian(sky))
     starlight = outcome.starlight[pixels]
     brightness = starlight / floored(np.median(outcome.starlight[outcome.usable]))
-    in_speckle = (brightness > _BRIGHT_SPECKLE) & (departures < starlight)
+    may_be_starlight = departures < starlight
+    in_speckle = may_be_starlight & (brightness > _BRIGHT_SPECKLE)
+    if result.sky.mask is not None:
+        places = np.argwhere(result.sky.mask)[pixels]
+        in_speckle = _grown(in_speckle, may_be_starlight, places)
     if not in_speckle.all():
         yield (
             f"Hot, warm or cold: {name_pixels(pixels[~in_speckle], result.sky.mask)}, unlike the "
@@ -154,6 +160,15 @@ def _lone_pixels(pixels: np.ndarray, result: Record, outcome: Outcome) -> Iterat
             "usual. Searches leave them out. That may be starlight which the fit has left, as where the loop "
             "loses lock, or else a fault of the camera there."
         )
+
+
+def _grown(chosen: np.ndarray, allowed: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The `chosen` of the (n, 2) places, and the `allowed` ones that a chain of neighbours joins to them."""
+    index = tuple(places.T)
+    (seeds, room) = np.zeros((2, *places.max(axis=0) + 1), bool)
+    seeds[index] = chosen
+    room[index] = allowed
+    return binary_propagation(seeds, structure=np.ones((3, 3)), mask=room)[index]
 
 
 def _map_faults(result: Record, detection: Detection | None, outcome: Outcome) -> Iterator[str]:

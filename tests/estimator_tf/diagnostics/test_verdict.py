@@ -246,3 +246,17 @@ def test_a_pixel_is_called_hot_only_where_its_speckle_cannot_have_made_it_stand_
     outcome = SimpleNamespace(starlight=np.where(lone, starlight, 0.8), usable=np.ones(50, bool))
     (warning,) = _lone_pixels(np.array([7]), result, outcome)
     assert warning.startswith(said)
+
+
+def test_the_faint_edge_of_a_speckles_patch_is_not_called_hot():
+    mask = np.ones((7, 7), bool)
+    mask[0, :3] = False
+    starlight, departure = np.full((7, 7), 0.8), np.zeros((7, 7))
+    starlight[5, 5] = 12
+    departure[[5, 4, 3, 1], [5, 4, 4, 1]] = 0.5  # A chain from the speckle, and a pixel apart.
+    departure[5, 6] = 20  # Beside the speckle, but more than its own starlight.
+    result = SimpleNamespace(incoherent=0.3 + departure[mask], dark_current=0.3, sky=SimpleNamespace(mask=mask))
+    outcome = SimpleNamespace(starlight=starlight[mask], usable=np.ones(mask.sum(), bool))
+    hot, speckle = _lone_pixels(np.flatnonzero(departure[mask]), result, outcome)
+    assert hot.startswith("Hot, warm or cold: pixels (1, 1), (5, 6), unlike")
+    assert speckle.startswith("The estimate stands out in pixels (3, 4), (4, 4), (5, 5), too")
