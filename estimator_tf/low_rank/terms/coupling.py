@@ -75,7 +75,8 @@ class PixelCoupling(Term[None]):
             samples = fit.sampled(fit.sound, _SAMPLES)
             regression = self._regression(samples, stencils)
             if _is_shown(regression) and not _is_the_jacobians_noise(samples, stencils, regression):
-                step = _step(regression, np.zeros(len(COUPLINGS)))
+                # Smears of one width make nearly the same speckles. Shared noise says which neighbours it is.
+                step = _step(regression, np.zeros(len(COUPLINGS)) if step is None else step)
         return correction._replace(coupling=step) if step is not None and step.sum() > _WORTH else None
 
     def _regression(self, samples: Sampled, stencils: Stencils) -> Regression:
@@ -154,6 +155,9 @@ def _by_shared_noise(samples: Sampled, stencils: Stencils, absorbed: float) -> n
     scores = ratio(samples.pull, np.sqrt(samples.weight))
     count = np.count_nonzero(samples.weight)
     variance = np.sum(scores**2) / count
+    # A level that a whole frame shares is not the neighbours' doing.
+    levels = ratio(samples.pull.sum(axis=0), samples.weight.sum(axis=0))
+    scores = scores - levels * np.sqrt(samples.weight)
     step = np.zeros(len(COUPLINGS))
     for index, toward in ALONG_AXES.items():
         neighbours = stencils.neighbours(toward)
