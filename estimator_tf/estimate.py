@@ -207,11 +207,12 @@ def _jointly(
     with ThreadPoolExecutor(1) as pool:  # Finding the span is all BLAS, and leaves the interpreter free.
         span = pool.submit(memory.span_of if memory else find_span, history.jacobian())
         diagnosis = diagnose(history)
-        _warn(history, writer, diagnosis.faults + diagnosis.others)
+        faults = [] if diagnosis.may_be_scale else diagnosis.faults
+        _warn(history, writer, faults + diagnosis.others)
     if history.reference_intensity is not None:
         log.info("low-rank fits the speckles to the counts, and does not use reference_intensity.")
     writer.annotate(learned_prior="")
-    observation = Observation(history, span.result(), diagnosis.bad_frames, bool(diagnosis.faults))
+    observation = Observation(history, span.result(), diagnosis.bad_frames, bool(faults))
     fit = partial(_fit, scheduler=settings.scheduler, checkpoints=checkpoints, memory=memory)
     outcome = None
     if rests_on_views(observation):
@@ -228,16 +229,19 @@ def _jointly(
     del observation, span  # The search for sources needs their memory.
 
     detection = _searched(writer)
+    if diagnosis.may_be_scale and not (outcome and outcome.rescaled):
+        faults = diagnosis.faults
+        _warn(history, writer, faults)
     noise_stands = diagnosis.of_noise and not (outcome and outcome.noise_changed)
     if diagnosis.of_noise and noise_stands:
         _warn(history, writer, [diagnosis.of_noise])
-    named = bool(diagnosis.faults or noise_stands)
+    named = bool(faults or noise_stands)
     result = writer.record()
     verdict = (
         judge(outcome, result, detection, named) if outcome else judge_undithered(result, detection, named)
     )
     _warn(history, writer, verdict.warnings)
-    if not (verdict.spoiled or diagnosis.faults):
+    if not (verdict.spoiled or faults):
         return detection
     writer.annotate(spoiled=True)
     return detection and detection._replace(spoiled=True)

@@ -30,6 +30,8 @@ class Diagnosis(NamedTuple):
     """Those that leaving out the bad frames mends, or that leave the fit unharmed."""
     of_noise: str | None = None
     """That the counts' variance is not the detector's. The joint fit may find the cause, and undo it."""
+    may_be_scale: bool = False
+    """Whether the `faults` may come from a factor on the counts, which the joint fit can find and undo."""
 
     @property
     def warnings(self) -> list[str]:
@@ -97,7 +99,7 @@ def _of_the_dither(excerpt: Excerpt, found: Diagnosis) -> Diagnosis:
             )
     if not (faults or sizes.noise_fault):
         found.others.extend(order_faults(excerpt.history))
-    return found._replace(fit=fit, faults=faults, of_noise=sizes.noise_fault)
+    return found._replace(fit=fit, faults=faults, of_noise=sizes.noise_fault, may_be_scale=sizes.may_be_scale)
 
 
 def better_layouts(history: History, rivals: dict[str, np.ndarray]) -> Iterator[str]:

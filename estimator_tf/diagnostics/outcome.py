@@ -65,6 +65,8 @@ class Outcome(NamedTuple):
     """Faults of the camera that the fit has shown and undone."""
     resampled: bool
     """Whether that has mixed neighbouring pixels. It holds less well at the dark hole's edge."""
+    rescaled: bool
+    """Whether it has divided the counts by a factor."""
     noise_changed: bool
     """Whether it has changed the counts' variance."""
 
@@ -111,6 +113,7 @@ def outcome_of(estimate: JointEstimate) -> Outcome:
         widening=typical(variance * dispersion, variance - light.inferred),
         mended=estimate.mended,
         resampled=state.correction.resamples,
+        rescaled=state.correction.scale != 1,
         noise_changed=state.correction.in_use,
     )
 

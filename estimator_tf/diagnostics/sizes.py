@@ -48,22 +48,39 @@ class Sizes:
     @property
     def noise_fault(self) -> str | None:
         fit = self._fit
-        most = _NOISE_RANGE[1]
-        if not (self._is_seen or self.is_weak):
-            # Dither that the fit misses also widens the residuals, but only by about the counts' own level.
-            most += 2 * min(self._mean_count, fit.dither)
-        # So does the drift within a window, which matters on a bright source.
-        most += WINDOW * self._drift()
-        if fit.noise_ratio > _NOISE_RANGE[0] and min(fit.noise_ratio, fit.quiet_noise_ratio) < most:
+        if self._noise_allows(1):
             return None
         # Each photon is answered by a move, on which the fit can then spend it.
         if self._has_feedback and fit.noise_ratio < 1 and self._plain_noise_ratio() > _NOISE_RANGE[0]:
             return None
         return noise_warning(fit.noise_ratio)
 
+    def _noise_allows(self, scale: float) -> bool:
+        """Whether the counts may be so many times the photons."""
+        fit = self._fit
+        least, most = scale * np.array(_NOISE_RANGE)
+        if not (self._is_seen or self.is_weak):
+            # Dither that the fit misses also widens the residuals, but only by about the counts' own level.
+            most += 2 * min(self._mean_count, fit.dither)
+        # So does the drift within a window, which matters on a bright source.
+        most += WINDOW * self._drift()
+        return bool(fit.noise_ratio > least and min(fit.noise_ratio, fit.quiet_noise_ratio) < most)
+
     def _plain_noise_ratio(self) -> float:
         """With no dither fitted."""
         return self._excerpt.fit(slice(None), np.zeros_like(self._excerpt.field)).noise_ratio
+
+    @property
+    def may_be_scale(self) -> bool:
+        """Whether the dither's light is off by a factor that the counts' variance may share.
+
+        The drift's beat can hide that here. Only the joint fit then tells a wrong Jacobian from wrong counts.
+        """
+        return self._has_wrong_gain() and self._noise_allows(self._fit.gain)
+
+    def _has_wrong_gain(self) -> bool:
+        is_judged = self._is_seen and self.noise_fault is None and not self._allows(*_GAIN_RANGE)
+        return is_judged and not self._is_plausible()
 
     def dither_faults(self) -> Iterator[str]:
         fit = self._fit
@@ -82,13 +99,14 @@ class Sizes:
             )
         elif self._allows(*_GAIN_RANGE):
             return
-        elif self._is_seen and in_photons and not self._is_plausible():
+        elif self._has_wrong_gain():
+            scale = " Counts that are not in photons (--counts-scale) can too." if self.may_be_scale else ""
             yield (
                 f"The dither makes an unexplained {fit.gain:.3g} times the light that the Jacobian predicts, "
                 f"as one {np.sqrt(fit.gain):.3g} times as large would. low-rank fits that factor, but under "
                 "any other cause starlight passes for sky. A Jacobian in the wrong units (--jacobian-scale; "
                 "it must be in √photons per unit of command), a flipped or misregistered mirror "
-                "(--actuator-mask), dead actuators and clipped commands can all do that."
+                f"(--actuator-mask), dead actuators and clipped commands can all do that.{scale}"
             )
         elif not (self._is_seen or self.is_weak) and fit.expected_significance > 2 * CLEAR:
             yield (

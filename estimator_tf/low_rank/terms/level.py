@@ -80,8 +80,9 @@ class Level(Term[None]):
             light = light.plus(Cause.INSTRUMENT, Linear(np.tile(reach * differences, (history.pixels, 1, 1))))
         said = (
             f"A level that all pixels share changes in time, by {size:.2g} counts r.m.s. That was fitted and "
-            "taken out, and sources are unharmed. Its mean stays in the estimate, as a uniform sky. A drifting "
-            "bias, a changing dark current and even stray light all do that."
+            "taken out, but its mean stays in the estimate. A drifting bias, a changing dark current and even "
+            "stray light all do that, and leave a uniform sky that harms no source. If the map is rough too, "
+            "it may instead be a faint glow, as of pointing jitter (--jitter), which can make false sources."
         )
         return light, Findings({"calibration/level": level}, mended=(said,))
 

@@ -6,8 +6,9 @@ the Jacobian does only the first, and excess noise only the second. So the scale
 
 import numpy as np
 
+from estimator_tf.inputs.wording import percent
 from estimator_tf.low_rank.data.correction import Correction
-from estimator_tf.low_rank.model.excess import NOISE, ExcessVariance
+from estimator_tf.low_rank.model.excess import BEAT, NOISE, ExcessVariance
 from estimator_tf.low_rank.model.light import LightPosterior
 from estimator_tf.low_rank.numerics.kernels import Linear
 from estimator_tf.low_rank.terms.term import Findings, Round, Settled, Term
@@ -28,11 +29,17 @@ class Scale(Term[None]):
             return None
         excess = ExcessVariance(self.observation, state, fit.residuals)
         (noise,) = excess.sizes(NOISE)
-        if not excess.is_clear(noise) or noise.value <= -1:
-            return None
-        if correction.scale == 1 and not self._is_shown(fit, excess):
-            return None
-        return correction._replace(scale=correction.scale * (1 + noise.value))
+        _, beside_beat = excess.sizes(BEAT, NOISE)
+        # Starlight that the model lacks adds variance too. So the first step may overshoot, and a later one
+        # may rise only by what shows beside that light.
+        if correction.scale == 1:
+            is_due = excess.is_clear(noise) and noise.value > -1 and self._is_shown(fit, excess)
+        elif beside_beat.explained > threshold(TO_EXTEND, 2) ** 2:
+            noise = beside_beat
+            is_due = noise.value > -1
+        else:
+            is_due = excess.is_clear(noise) and -1 < noise.value < 0
+        return correction._replace(scale=correction.scale * (1 + noise.value)) if is_due else None
 
     def _is_shown(self, fit: Settled, excess: ExcessVariance) -> bool:
         if excess.noise_advantage < 0:
@@ -56,11 +63,15 @@ class Scale(Term[None]):
         if scale == 1:
             return light, Findings()
         error = np.sqrt(4 * now.pixels.gain_variance + 4 * np.log(now.state.gains.overall) ** 2)
-        light = light.plus(Cause.INSTRUMENT, Linear((error * light.mean[..., None]).astype(np.float32)))
+        # An error in the shape of the map itself would explain the sources away. So it has the map's level.
+        level = np.median(light.mean[self.observation.survey.usable], axis=0)
+        errors = np.broadcast_to(error * level, light.mean.shape)
+        light = light.plus(Cause.INSTRUMENT, Linear(errors[..., None].astype(np.float32)))
         said = (
             f"The counts are {scale:.3g} times the photons: their variance and the dither's light both say so. "
-            "They were divided by that. An EM gain that is not the commanded one does that, and so do counts "
-            f"in another unit. Import with --counts-scale {1 / scale:.3g} times as large."
+            f"They were divided by that, which leaves all fluxes uncertain by a further {percent(error)}. "
+            "An EM gain that is not the commanded one does that, and so do counts in another unit. Import with "
+            f"--counts-scale {1 / scale:.3g} times as large."
         )
         return light, Findings({"calibration/counts_scale": np.array(scale)}, mended=(said,))
 

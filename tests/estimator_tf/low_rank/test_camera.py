@@ -121,6 +121,7 @@ def test_a_level_that_changes_is_fitted(simulated, course):
     result = judged(data, counts=data["counts"] + noise + 0.3 * course[:, None], read_noise=0.3)
     (said,) = result.warnings
     assert "A level that all pixels share" in said
+    assert "--jitter" in said  # A glow that varies as little cannot be told from it.
     assert np.polyfit(course, result.datasets["calibration/level"], 1)[0] == pytest.approx(0.3, rel=0.1)
 
 
@@ -138,12 +139,44 @@ def test_a_glow_is_not_taken_for_a_level(simulated):
     assert all("the model holds" in each.tests and each.doubts for each in result.candidates())
 
 
+@pytest.mark.slow
+def test_a_bias_that_rises_from_zero_is_a_level_and_no_coupling(simulated):
+    """Its mean has no photon noise, so the pixels seem quieter, as they do under a coupling."""
+    data = simulated()
+    result = estimator_tf.fit(data | {"counts": data["counts"] + np.linspace(0, 1, 800)[:, None]})
+    assert "calibration/level" in result.datasets and "calibration/pixel_coupling" not in result.datasets
+
+
 @pytest.mark.parametrize("scale", [0.85, slow(1.15), slow(3)])
 def test_the_counts_scale_is_fitted_where_variance_and_dither_agree(simulated, scale):
     data = simulated(detector__excess_noise=2)
     result = judged(data, counts=scale * data["counts"])
     assert result.datasets["calibration/counts_scale"] == pytest.approx(scale, rel=0.03)
     assert len(result.warnings) == 1 and "--counts-scale" in result.warnings[0]
+
+
+@pytest.mark.parametrize("scale", [0.4, slow(2.5)])
+def test_a_scale_is_fitted_where_the_drifts_beat_hides_it_from_the_check(simulated, scale):
+    data = simulated(**BRIGHT)
+    result = judged(data, counts=scale * data["counts"])
+    assert result.datasets["calibration/counts_scale"] == pytest.approx(scale, rel=0.03)
+    assert len(result.warnings) == 1 and "The counts are" in result.warnings[0]
+
+
+@pytest.mark.slow
+def test_the_doubt_about_a_scale_does_not_take_a_planets_light(simulated):
+    data = simulated(**BRIGHT)
+    result = judged(data, counts=1.5 * data["counts"], jacobian=1.04 * data["jacobian"])
+    assert result.candidates()[0].flux == pytest.approx(BRIGHT["scene__planet_peak"], rel=0.04)
+    assert len(result.warnings) == 1 and "uncertain by a further" in result.warnings[0]
+
+
+@pytest.mark.slow
+def test_a_wrong_jacobian_under_that_beat_is_not_taken_for_a_scale(simulated):
+    data = simulated(**BRIGHT)
+    result = judged(data, jacobian=1.6 * data["jacobian"])
+    assert "calibration/counts_scale" not in result.datasets
+    assert "--jacobian-scale" in result.warnings[0] and result.attributes["spoiled"]
 
 
 @pytest.mark.slow
