@@ -32,8 +32,9 @@ def passing_light(outcome: Outcome, result: Record) -> Iterator[str]:
         where = name_pixels(pixels.astype(int), result.sky.mask)
         yield (
             f"Bright light comes and goes in {where}. The fit has kept it out of the sky, so a source there "
-            "is too faint or missing, and false light may surround it. An afterimage, a glint, a flare and a "
-            "bright source that moves all look so. Fit shorter parts of the run."
+            "is too faint or missing, and false light may surround it. An afterimage, a glint, a flare, a "
+            "bright source that moves and a speckle that the loop has lost all look so. Fit shorter parts of "
+            "the run."
         )
 
 
