@@ -1,6 +1,7 @@
 """Whether the dither's light and the counts' variance are as large as the history says."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Sizes:
         low, high = self._causal_range
         return self._has_feedback and not (high < lowest or low > highest)
 
-    @property
+    @cached_property
     def noise_fault(self) -> str | None:
         fit = self._fit
         if self._noise_allows(1):
